@@ -1,0 +1,33 @@
+project(
+  'proxcy',
+  'c',
+  version: '0.1.0',
+  license: 'BSD-3-Clause',
+  meson_version: '>=1.3',
+  default_options: ['buildtype=release', 'c_std=c11'],
+)
+
+py = import('python').find_installation(pure: false)
+cc = meson.get_compiler('c')
+
+subdir('proxcy/_kernels')
+
+not_installed = ['_kernels/meson.build']
+foreach source : kernel_sources
+  not_installed += '_kernels' / source
+endforeach
+
+not_installed_folders = ['_kernels/baseline', '_kernels/avx2', '__pycache__']
+foreach package : [
+  '_kernels', 'functions', '_metrics', '_designs', '_losses', '_problems', '_solvers', '_estimators',
+]
+  not_installed_folders += package / '__pycache__'
+endforeach
+
+install_subdir(
+  'proxcy',
+  install_dir: py.get_install_dir(),
+  install_tag: 'python-runtime',
+  exclude_files: not_installed,
+  exclude_directories: not_installed_folders,
+)

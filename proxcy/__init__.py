@@ -1,0 +1,37 @@
+"""Proximal methods at C speed: penalised and constrained regression with a certificate."""
+
+import importlib as _importlib
+import typing as _typing
+
+from proxcy._config import show_config
+from proxcy._errors import InfeasibleError
+
+if _typing.TYPE_CHECKING:
+    pass
+
+# Imported on first use, so that users of the operators do not wait for scikit-learn.
+_LAZY: dict[str, str] = {
+}
+
+__all__ = [
+    "InfeasibleError",
+    "show_config",
+]
+
+
+def __getattr__(name: str) -> _typing.Any:
+    value: object
+    if name == "__version__":
+        value = _importlib.import_module("importlib.metadata").version("proxcy")
+    elif name in ("functions", "plot"):
+        value = _importlib.import_module(f"proxcy.{name}")
+    elif name in _LAZY:
+        value = getattr(_importlib.import_module(f"proxcy.{_LAZY[name]}"), name)
+    else:
+        raise AttributeError(f"module 'proxcy' has no attribute {name!r}")
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,31 @@
+"""What proxcy raises and warns."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+
+
+class InfeasibleError(ValueError):
+    """No point satisfies all the constraints.
+
+    Attributes
+    ----------
+    constraints : tuple of str
+        The constraints that clash, such as ``("bounds", "sum_to")`` or ``("A_ub[3]", "A_eq[0]")``.
+    """
+
+    __module__ = "proxcy"
+
+    def __init__(self, message: str, constraints: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.constraints = tuple(constraints)
+
+
+def warn_unconverged(message: str) -> None:
+    """Give scikit-learn's ``ConvergenceWarning``, pointing at the first caller outside proxcy."""
+    from sklearn.exceptions import ConvergenceWarning
+
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "proxcy":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ConvergenceWarning, stacklevel=level)
