@@ -13,6 +13,7 @@ def show_config() -> None:
     """
     from importlib.metadata import version
 
+    import scipy.linalg  # noqa: F401  (loads the BLAS to be reported)
     from threadpoolctl import threadpool_info
 
     print(f"proxcy {version('proxcy')}")
