@@ -1,0 +1,298 @@
+"""Argument checks that every layer shares. Each error names the argument and the cause."""
+
+import math
+import sys
+from typing import Any
+
+import numpy as np
+
+from proxcy._errors import InfeasibleError
+from proxcy._typing import Array
+
+FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+
+
+def real_array(value: Any, name: str) -> Array:
+    """`value` as a native float array, copied only if need be. Only float32 stays float32."""
+    if type(value) is np.ndarray and (value.dtype is FLOAT64 or value.dtype is FLOAT32):
+        return value
+    if is_sparse(value):
+        raise TypeError(f"{name} must be dense, got a sparse matrix; call .toarray() on it.")
+    if hasattr(value, "filled") and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; give them a value with .filled().")
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind == "O":
+            # NumPy would read None as NaN and text as a number.
+            if any(
+                item is None or isinstance(item, (str, bytes, np.complexfloating))
+                for item in array.flat
+            ):
+                raise TypeError("it has None, text or a complex number in it")
+            array = array.astype(FLOAT64)
+    except (TypeError, ValueError, OverflowError) as error:
+        raise ValueError(f"{name} must hold real numbers only: {error}") from error
+    if array.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, got dtype {array.dtype}.")
+    return array.astype(FLOAT32 if array.dtype.char == "f" else FLOAT64, copy=False)
+
+
+def require_finite(array: Array, name: str) -> None:
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but it contains NaN or infinity.")
+
+
+def finite_array(value: Any, name: str, ndim: int | None = None) -> Array:
+    """`value` as a finite float64 array, copied only if need be."""
+    array = real_array(value, name).astype(FLOAT64, copy=False)
+    if ndim is not None and array.ndim != ndim:
+        raise ValueError(f"{name} must be {ndim}-D, got shape {array.shape}.")
+    require_finite(array, name)
+    return array
+
+
+def number(value: Any, name: str, *, infinite: bool = False) -> float:
+    """One real number: never NaN, and finite unless `infinite`."""
+    if type(value) is not float:
+        array = real_array(value, name)
+        if array.ndim:
+            raise ValueError(f"{name} must be a single number, got shape {array.shape}.")
+        value = float(array)
+    if math.isnan(value) or (math.isinf(value) and not infinite):
+        raise ValueError(f"{name} must be a {'' if infinite else 'finite '}number, got {value}.")
+    return value
+
+
+def nonnegative(value: Any, name: str, *, infinite: bool = False) -> float:
+    value = number(value, name, infinite=infinite)
+    if value < 0:
+        raise ValueError(f"{name} must be non-negative, got {value}.")
+    return value
+
+
+def positive(value: Any, name: str) -> float:
+    value = number(value, name)
+    if value <= 0:
+        raise ValueError(f"{name} must be positive, got {value}.")
+    return value
+
+
+def numbers(value: Any, name: str, *, infinite: bool = False) -> Any:
+    """A float, or a float64 array: never NaN, and finite unless `infinite`."""
+    array = real_array(value, name)
+    if array.ndim == 0:
+        return number(array, name, infinite=infinite)
+    if not infinite:
+        require_finite(array, name)
+    elif np.isnan(array).any():
+        raise ValueError(f"{name} must not contain NaN.")
+    return array.astype(FLOAT64, copy=False)
+
+
+def weights(value: Any, name: str, *, infinite: bool = False) -> Any:
+    """Like `numbers`, and non-negative."""
+    value = numbers(value, name, infinite=infinite)
+    least = value if isinstance(value, float) else value.min(initial=0.0)
+    if least < 0:
+        raise ValueError(f"{name} must be non-negative, got {least}.")
+    return value
+
+
+def bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
+    """The bounds of a box that is not empty, each a float or an array. None becomes infinite."""
+    lower = -math.inf if lower is None else numbers(lower, "lower", infinite=True)
+    upper = math.inf if upper is None else numbers(upper, "upper", infinite=True)
+    try:
+        empty = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
+    except ValueError:
+        raise ValueError(
+            f"lower and upper must broadcast together, got shapes {lower.shape} and {upper.shape}."
+        ) from None
+    if empty is not False and np.any(empty):
+        where = f" at index {', '.join(map(str, np.argwhere(empty)[0]))}" if np.ndim(empty) else ""
+        raise InfeasibleError(
+            f"lower must not be above upper, but no number lies between them{where}.",
+            ("lower", "upper"),
+        )
+    return lower, upper
+
+
+def broadcast(value: Any, shape: tuple[int, ...], name: str) -> Array:
+    """A read-only view of the parameter `value` with one entry for each entry of x."""
+    try:
+        return np.broadcast_to(value, shape)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {np.shape(value)}, which does not broadcast to x's shape {shape}."
+        ) from None
+
+
+def check_out(out: Any, x: Array) -> None:
+    """`out` can take a result shaped like `x`, and either is `x` or is apart from it."""
+    if not isinstance(out, np.ndarray):
+        raise TypeError(f"out must be a NumPy array, got {type(out).__name__}.")
+    if out.shape != x.shape or out.dtype != x.dtype:
+        raise ValueError(
+            f"out must have shape {x.shape} and dtype {x.dtype}, got {out.shape} and {out.dtype}."
+        )
+    if not out.flags.writeable:
+        raise ValueError("out is read-only; pass a writeable array.")
+    if not out.flags.forc and _overlaps_itself(out):
+        raise ValueError("out has entries that overlap one another; pass an ordinary array.")
+    if out is not x and np.may_share_memory(out, x):
+        same_steps = all(a == b or n == 1 for a, b, n in zip(out.strides, x.strides, x.shape))
+        if not (same_steps and out.ctypes.data == x.ctypes.data) and np.shares_memory(out, x):
+            raise ValueError("out overlaps x in part; pass x itself or a separate array.")
+
+
+def _overlaps_itself(array: Array) -> bool:
+    """Slices and transposes have strides that nest; broadcasts and sliding windows do not."""
+    extent = array.itemsize
+    for stride, size in sorted(zip(map(abs, array.strides), array.shape)):
+        if size > 1 and stride < extent:
+            return True
+        extent += stride * (size - 1)
+    return False
+
+
+def is_sparse(value: Any) -> bool:
+    """Asks without importing scipy.sparse, which is slow to load."""
+    sparse = sys.modules.get("scipy.sparse")
+    return sparse is not None and sparse.issparse(value)
+
+
+def is_operator(value: Any) -> bool:
+    linalg = sys.modules.get("scipy.sparse.linalg")
+    return linalg is not None and isinstance(value, linalg.LinearOperator)
+
+
+def matrix(value: Any, name: str, *, operator: bool = False) -> Any:
+    """A finite float64 matrix: dense (perhaps the caller's), or a fresh canonical CSR array.
+
+    With `operator`, a real ``LinearOperator`` passes through.
+    """
+    if is_operator(value):
+        if not operator:
+            raise TypeError(f"{name} must be a dense or sparse matrix, not a LinearOperator.")
+        if np.dtype(value.dtype).kind not in "biuf":
+            raise ValueError(f"{name} must be real, got dtype {value.dtype}.")
+        return value
+    if not is_sparse(value):
+        return finite_array(value, name, 2)
+    from scipy.sparse import csr_array
+
+    check_sparse(value, name)
+    if value.dtype.kind not in "biuf":
+        raise ValueError(f"{name} must hold real numbers, got dtype {value.dtype}.")
+    result = csr_array(value.copy().astype(FLOAT64, copy=False))
+    result.sum_duplicates()
+    require_finite(result.data, name)
+    return result
+
+
+def check_sparse(value: Any, name: str) -> None:
+    """Refuse a SciPy sparse matrix that is not 2-D or whose index arrays are malformed.
+
+    SciPy's compiled routines trust those arrays, so call this before any of them. Unsorted and
+    duplicate entries are well formed. The matrix is only read.
+    """
+    if len(value.shape) != 2:
+        raise ValueError(f"{name} must be 2-D, got shape {value.shape}.")
+    fault = _SPARSE_FAULTS[value.format](value)
+    if fault:
+        raise ValueError(
+            f"{name} is a malformed {value.format.upper()} matrix: {fault}. "
+            "Build it again from its entries."
+        )
+
+
+def _is_index_vector(array: Any) -> bool:
+    return isinstance(array, np.ndarray) and array.ndim == 1 and array.dtype.kind in "iu"
+
+
+def _range_fault(indices: Array, limit: int) -> str | None:
+    if indices.size == 0:
+        return None
+    if indices.dtype.isnative and limit < 2 ** (8 * indices.itemsize - 1):
+        # Read as unsigned, a negative index is a huge one, so one pass finds both faults.
+        inside = indices.view(f"u{indices.itemsize}").max() < limit
+    else:
+        inside = indices.min() >= 0 and indices.max() < limit
+    return None if inside else f"its indices must lie in [0, {limit}), and some are out of range"
+
+
+def _compressed_fault(value: Any) -> str | None:
+    data, indices, indptr = value.data, value.indices, value.indptr
+    major, minor = value.shape[::-1] if value.format == "csc" else value.shape
+    if not (_is_index_vector(indices) and _is_index_vector(indptr)):
+        return "indices and indptr must be 1-D integer arrays"
+    if np.ndim(data) != (3 if value.format == "bsr" else 1) or len(data) != len(indices):
+        return "data must have one item for each entry of indices"
+    if value.format == "bsr":
+        height, width = data.shape[1:]
+        if height == 0 or width == 0 or major % height or minor % width:
+            return "its blocks do not tile its shape"
+        major, minor = major // height, minor // width
+    if len(indptr) != major + 1:
+        return f"indptr must have {major + 1} entries, not {len(indptr)}"
+    if indptr[0] != 0 or indptr[-1] > len(indices) or (indptr[1:] < indptr[:-1]).any():
+        return "indptr must start at 0, never decrease and end within indices"
+    return _range_fault(indices[: indptr[-1]], minor)
+
+
+def _coordinate_fault(value: Any) -> str | None:
+    row, col = value.row, value.col
+    if not (_is_index_vector(row) and _is_index_vector(col)):
+        return "row and col must be 1-D integer arrays"
+    if not row.shape == col.shape == np.shape(value.data):
+        return "row, col and data must have the same length"
+    return _range_fault(row, value.shape[0]) or _range_fault(col, value.shape[1])
+
+
+def _diagonal_fault(value: Any) -> str | None:
+    offsets = value.offsets
+    if not _is_index_vector(offsets) or np.ndim(value.data) != 2 or len(value.data) != len(offsets):
+        return "data must have one row for each of its integer offsets"
+    if len(np.unique(offsets)) != len(offsets):
+        return "an offset is repeated"
+    # An offset beyond the matrix is legal, until SciPy's index arithmetic overflows on it.
+    size = max(value.shape)
+    limit = 2**31 - 1 - size if size < 2**30 else 2**62
+    if any(abs(offset) > limit for offset in offsets.tolist()):
+        return "an offset is out of range"
+    return None
+
+
+def _list_fault(value: Any) -> str | None:
+    if not np.shape(value.rows) == np.shape(value.data) == value.shape[:1]:
+        return "rows and data must have one list for each row"
+    for row, entries in zip(value.rows, value.data):
+        if not (isinstance(row, list) and isinstance(entries, list) and len(row) == len(entries)):
+            return "rows and data must hold lists of equal lengths"
+    return _listed_fault([column for row in value.rows for column in row], value.shape[1])
+
+
+def _dictionary_fault(value: Any) -> str | None:
+    keys = list(value.keys())
+    if not all(isinstance(key, tuple) and len(key) == 2 for key in keys):
+        return "its keys must be pairs"
+    rows, columns = [key[0] for key in keys], [key[1] for key in keys]
+    return _listed_fault(rows, value.shape[0]) or _listed_fault(columns, value.shape[1])
+
+
+def _listed_fault(indices: list[Any], limit: int) -> str | None:
+    array = np.array(indices)
+    if indices and not _is_index_vector(array):
+        return "its indices must be integers"
+    return _range_fault(array, limit)
+
+
+_SPARSE_FAULTS = {
+    "csr": _compressed_fault,
+    "csc": _compressed_fault,
+    "bsr": _compressed_fault,
+    "coo": _coordinate_fault,
+    "dia": _diagonal_fault,
+    "lil": _list_fault,
+    "dok": _dictionary_fault,
+}
