@@ -22,6 +22,7 @@ except ModuleNotFoundError as error:
 # A module comes after those that it cimports.
 _MODULES = [
     "interrupt",
+    "diagonal",
 ]
 
 TARGET_VARIABLE = "PROXCY_TARGET"

@@ -1,9 +1,11 @@
 # Each kernel is translated to C once, then compiled once for each instruction set.
 kernels = [
   'interrupt',
+  'diagonal',
 ]
 kernel_headers = [
   'arrays.pxd',
+  'diagonal.pxd',
   'interrupt.pxd',
   'vector.pxd',
 ]
