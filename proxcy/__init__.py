@@ -1,25 +1,39 @@
 """Proximal methods at C speed: penalised and constrained regression with a certificate."""
 
 import importlib as _importlib
-import typing as _typing
+import typing as _types
 
 from proxcy._config import show_config
 from proxcy._errors import InfeasibleError
+from proxcy._operators import (
+    project_box,
+    project_l1_ball,
+    project_l2_ball,
+    project_linf_ball,
+    project_simplex,
+    soft_threshold,
+)
 
-if _typing.TYPE_CHECKING:
+if _types.TYPE_CHECKING:
     pass
 
 # Imported on first use, so that users of the operators do not wait for scikit-learn.
-_LAZY: dict[str, str] = {
-}
+_LAZY: dict[str, str] = {}
 
 __all__ = [
     "InfeasibleError",
+    "functions",
+    "project_box",
+    "project_l1_ball",
+    "project_l2_ball",
+    "project_linf_ball",
+    "project_simplex",
     "show_config",
+    "soft_threshold",
 ]
 
 
-def __getattr__(name: str) -> _typing.Any:
+def __getattr__(name: str) -> _types.Any:
     value: object
     if name == "__version__":
         value = _importlib.import_module("importlib.metadata").version("proxcy")

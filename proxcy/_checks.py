@@ -37,9 +37,13 @@ def real_array(value: Any, name: str) -> Array:
     return array.astype(FLOAT32 if array.dtype.char == "f" else FLOAT64, copy=False)
 
 
+def not_finite(name: str) -> ValueError:
+    return ValueError(f"{name} must be finite, but it contains NaN or infinity.")
+
+
 def require_finite(array: Array, name: str) -> None:
     if not np.isfinite(array).all():
-        raise ValueError(f"{name} must be finite, but it contains NaN or infinity.")
+        raise not_finite(name)
 
 
 def finite_array(value: Any, name: str, ndim: int | None = None) -> Array:
@@ -79,6 +83,8 @@ def positive(value: Any, name: str) -> float:
 
 def numbers(value: Any, name: str, *, infinite: bool = False) -> Any:
     """A float, or a float64 array: never NaN, and finite unless `infinite`."""
+    if type(value) is float:
+        return number(value, name, infinite=infinite)
     array = real_array(value, name)
     if array.ndim == 0:
         return number(array, name, infinite=infinite)

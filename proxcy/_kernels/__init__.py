@@ -22,6 +22,9 @@ except ModuleNotFoundError as error:
 # A module comes after those that it cimports.
 _MODULES = [
     "interrupt",
+    "elementwise",
+    "projections",
+    "total_variation",
     "diagonal",
 ]
 

@@ -1,6 +1,9 @@
 # Each kernel is translated to C once, then compiled once for each instruction set.
 kernels = [
   'interrupt',
+  'elementwise',
+  'projections',
+  'total_variation',
   'diagonal',
 ]
 kernel_headers = [

@@ -1,0 +1,3 @@
+from proxcy._typing import Array
+
+def prox(x: Array, weight: float, out: Array) -> int: ...

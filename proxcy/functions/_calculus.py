@@ -1,0 +1,466 @@
+"""Functions built from others by the rules that keep an exact prox."""
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxcy import _checks
+from proxcy._typing import Array
+from proxcy.functions import _hessians
+from proxcy.functions._base import (
+    Builtin,
+    Function,
+    check_function,
+    check_parameters,
+    check_size,
+    checked_result,
+    double,
+    frozen,
+    is_builtin,
+    norm,
+    prox_of,
+    vector,
+    within,
+)
+from proxcy.functions._norms import index_lists
+from proxcy.functions._separable import half_square
+
+
+class Derived(Builtin):
+    """A function made of others. It has a gradient or a Hessian when they all do."""
+
+    _screens_input = True
+    _parts: tuple[Function, ...]
+    _gradient: Callable[[Array], Array]
+    _hessian: Callable[[Array], Any]
+
+    def _build_on(self, *parts: Function, **attributes: Any) -> None:
+        self._set(_parts=parts, _separable=all(part._separable for part in parts), **attributes)
+
+    def _require(self, name: str) -> None:
+        for part in self._parts:
+            if not hasattr(part, name):
+                raise AttributeError(f"{self!r} has no {name}, because {part!r} has none.")
+
+    @property
+    def gradient(self) -> Callable[[ArrayLike], Array]:
+        """The gradient as a function of x, if every part is smooth."""
+        self._require("gradient")
+        return self._checked_gradient
+
+    @property
+    def hessian(self) -> Callable[[ArrayLike], Any]:
+        """The Hessian as a function of x, if every part has one."""
+        self._require("hessian")
+        return self._checked_hessian
+
+    def _checked_gradient(self, x: ArrayLike) -> Array:
+        x = self._point(x)
+        return np.asarray(self._gradient(double(x)), x.dtype)
+
+    def _checked_hessian(self, x: ArrayLike) -> Any:
+        return self._hessian(double(self._point(x)))
+
+
+def gradient_of(h: Any, x: Array) -> Array:
+    if is_builtin(h):
+        return h.gradient(x)
+    return checked_result(h.gradient(np.array(x)), x, f"{type(h).__name__}.gradient")
+
+
+def hessian_of(h: Any, x: Array) -> Any:
+    return _hessians.as_matrix(h.hessian(np.array(x)), x.size)
+
+
+def value_near(h: Function, point: Array, scale: float, x: Array) -> float:
+    """`h` at a point computed from `x`, whose round-off may have carried it out of h's domain."""
+    value = h(point)
+    if value == math.inf and 0 < scale < math.inf:
+        nearest = prox_of(h, point, 1e-100)
+        if within(norm(nearest - point), scale, x):
+            return h(nearest)
+    return value
+
+
+def rounded_like(point: Array, y: Array) -> Array:
+    """A point computed from `y` is only as accurate as y's type, and is judged in that type."""
+    return np.asarray(point, y.dtype)
+
+
+class Postcompose(Derived):
+    """``scale * function(x) + offset``. ``a * h``, ``h / a`` and ``h + b`` make one.
+
+    Parameters
+    ----------
+    function : Function
+    scale : float, default 1.0
+        Positive.
+    offset : float, default 0.0
+
+    Examples
+    --------
+    >>> from proxcy.functions import L1
+    >>> (2 * L1()).prox([3.0, 1.0])
+    array([1., 0.])
+    """
+
+    _parameters = ("function", "scale", "offset")
+    function: Function
+    scale: float
+    offset: float
+
+    def __init__(self, function: Function, scale: float = 1.0, offset: float = 0.0) -> None:
+        self._build_on(check_function(function, "function"), function=function)
+        self._set(scale=_checks.positive(scale, "scale"), offset=_checks.number(offset, "offset"))
+        self._set(_homogeneous=function._homogeneous and self.offset == 0)
+
+    def _value(self, x: Array) -> float:
+        return self.scale * self.function(x) + self.offset
+
+    def _prox(self, x: Array, step: float, out: Array | None) -> Array:
+        return prox_of(self.function, x, self.scale * step)
+
+    def _gradient(self, x: Array) -> Array:
+        return self.scale * gradient_of(self.function, x)
+
+    def _hessian(self, x: Array) -> Any:
+        return self.scale * hessian_of(self.function, x)
+
+    def _conjugate(self, y: Array) -> float | None:
+        value = self.function._conjugate(rounded_like(y / self.scale, y))
+        return None if value is None else self.scale * value - self.offset
+
+    def _gauge(self, y: Array) -> float:
+        return self.function._gauge(rounded_like(y / self.scale, y))
+
+
+class Precompose(Derived):
+    """``function(scale * x + shift)``.
+
+    Parameters
+    ----------
+    function : Function
+    scale : float, default 1.0
+        Not 0.
+    shift : float or array_like, default 0.0
+        Broadcasts to the shape of x.
+
+    Examples
+    --------
+    >>> from proxcy.functions import L1, Precompose
+    >>> Precompose(L1(), 1.0, [-5.0, -5.0]).prox([5.5, 0.0])
+    array([5., 1.])
+    """
+
+    _parameters = ("function", "scale", "shift")
+    function: Function
+    scale: float
+    shift: Any
+
+    def __init__(self, function: Function, scale: float = 1.0, shift: ArrayLike = 0.0) -> None:
+        self._build_on(check_function(function, "function"), function=function)
+        self._set(
+            scale=_checks.number(scale, "scale"), shift=frozen(_checks.numbers(shift, "shift"))
+        )
+        if self.scale == 0:
+            raise ValueError("scale must not be 0.")
+        self._set(_homogeneous=function._homogeneous and not np.any(self.shift))
+
+    def _check_shape(self, x: Array) -> None:
+        check_parameters(x, shift=self.shift)
+
+    def _inner(self, x: Array) -> Array:
+        return np.asarray(self.scale * double(x) + self.shift)
+
+    def _value(self, x: Array) -> float:
+        point = self._inner(x)
+        return value_near(self.function, point, abs(self.scale) * norm(x) + norm(point), x)
+
+    def _prox(self, x: Array, step: float, out: Array | None) -> Array:
+        inner = prox_of(self.function, self._inner(x), self.scale * self.scale * step)
+        return (inner - self.shift) / self.scale + 0.0
+
+    def _gradient(self, x: Array) -> Array:
+        return self.scale * gradient_of(self.function, self._inner(x))
+
+    def _hessian(self, x: Array) -> Any:
+        return self.scale**2 * hessian_of(self.function, self._inner(x))
+
+    def _conjugate(self, y: Array) -> float | None:
+        value = self.function._conjugate(rounded_like(y / self.scale, y))
+        return None if value is None else value - np.sum(self.shift * double(y)) / self.scale
+
+    def _gauge(self, y: Array) -> float:
+        return self.function._gauge(rounded_like(y / self.scale, y))
+
+
+class PrecomposeOrthogonal(Derived):
+    """``function(Q @ x)`` for an orthogonal Q.
+
+    Parameters
+    ----------
+    function : Function
+    Q : array_like, sparse matrix or LinearOperator of shape (n, n)
+        It acts on the flattened x, and `function` gets the result in the shape of x.
+
+    Examples
+    --------
+    >>> from proxcy.functions import NonNegative, PrecomposeOrthogonal
+    >>> PrecomposeOrthogonal(NonNegative(), [[0.0, 1.0], [-1.0, 0.0]]).prox([2.0, 3.0])
+    array([0., 3.])
+    """
+
+    _parameters = ("function", "Q")
+    _screens_input = False
+    function: Function
+    Q: Any
+
+    def __init__(self, function: Function, Q: Any) -> None:
+        self._build_on(check_function(function, "function"), function=function)
+        Q = _checks.matrix(Q, "Q", operator=True)
+        if Q.shape[0] != Q.shape[1]:
+            raise ValueError(f"Q must be square, got shape {Q.shape}; use proxcy.admm for others.")
+        probe = np.random.default_rng(0).standard_normal((Q.shape[0], 3))
+        with np.errstate(over="ignore", invalid="ignore"):
+            error = norm(double(Q.T @ (Q @ probe)) - probe)
+        if error > 1e-12 * norm(probe):
+            raise ValueError(
+                "Q must be orthogonal to double precision, but Q.T @ Q is not the identity. "
+                "Orthogonalise it, or use proxcy.admm for a general matrix."
+            )
+        self._set(Q=frozen(Q), _separable=False, _homogeneous=function._homogeneous)
+
+    def _check_shape(self, x: Array) -> None:
+        check_size(x, self.Q.shape[1], "one for each column of Q")
+
+    def _inner(self, x: Array) -> Array:
+        return double(self.Q @ vector(x)).reshape(x.shape)
+
+    def _outer(self, point: Array) -> Array:
+        return (self.Q.T @ vector(point)).reshape(point.shape)
+
+    def _value(self, x: Array) -> float:
+        return value_near(self.function, self._inner(x), norm(x), x)
+
+    def _prox(self, x: Array, step: float, out: Array | None) -> Array:
+        return self._outer(prox_of(self.function, self._inner(x), step))
+
+    def _gradient(self, x: Array) -> Array:
+        return self._outer(gradient_of(self.function, self._inner(x)))
+
+    def _hessian(self, x: Array) -> Any:
+        return _hessians.congruence(hessian_of(self.function, self._inner(x)), self.Q)
+
+    def _conjugate(self, y: Array) -> float | None:
+        return self.function._conjugate(rounded_like(self._inner(y), y))
+
+    def _gauge(self, y: Array) -> float:
+        return self.function._gauge(rounded_like(self._inner(y), y))
+
+
+class AddLinear(Derived):
+    """``function(x) + sum(slope * x) + offset``.
+
+    Parameters
+    ----------
+    function : Function
+    slope : float or array_like
+        Broadcasts to the shape of x.
+    offset : float, default 0.0
+
+    Examples
+    --------
+    >>> from proxcy.functions import AddLinear, NonNegative
+    >>> AddLinear(NonNegative(), [1.0, 2.0]).prox([3.0, 1.0])
+    array([2., 0.])
+    """
+
+    _parameters = ("function", "slope", "offset")
+    function: Function
+    slope: Any
+    offset: float
+
+    def __init__(self, function: Function, slope: ArrayLike, offset: float = 0.0) -> None:
+        self._build_on(check_function(function, "function"), function=function)
+        self._set(slope=frozen(_checks.numbers(slope, "slope")))
+        self._set(offset=_checks.number(offset, "offset"))
+
+    def _check_shape(self, x: Array) -> None:
+        check_parameters(x, slope=self.slope)
+
+    def _value(self, x: Array) -> float:
+        return self.function(x) + np.sum(self.slope * double(x)) + self.offset
+
+    def _prox(self, x: Array, step: float, out: Array | None) -> Array:
+        return prox_of(self.function, np.asarray(double(x) - step * self.slope), step)
+
+    def _gradient(self, x: Array) -> Array:
+        return gradient_of(self.function, x) + self.slope
+
+    def _hessian(self, x: Array) -> Any:
+        return hessian_of(self.function, x)
+
+    def _conjugate(self, y: Array) -> float | None:
+        value = self.function._conjugate(rounded_like(y - self.slope, y))
+        return None if value is None else value - self.offset
+
+
+class Regularize(Derived):
+    """``function(x) + weight * norm(x - center)**2 / 2``.
+
+    Parameters
+    ----------
+    function : Function
+    weight : float, default 1.0
+        Non-negative.
+    center : float or array_like, default 0.0
+        Broadcasts to the shape of x.
+
+    Examples
+    --------
+    >>> from proxcy.functions import L1, Regularize
+    >>> Regularize(L1(), 1.0, [2.0, 0.0]).prox([3.0, 0.5])
+    array([2., 0.])
+    """
+
+    _parameters = ("function", "weight", "center")
+    function: Function
+    weight: float
+    center: Any
+
+    def __init__(self, function: Function, weight: float = 1.0, center: ArrayLike = 0.0) -> None:
+        self._build_on(check_function(function, "function"), function=function)
+        self._set(weight=_checks.nonnegative(weight, "weight"))
+        self._set(center=frozen(_checks.numbers(center, "center")))
+
+    def _check_shape(self, x: Array) -> None:
+        check_parameters(x, center=self.center)
+
+    def _value(self, x: Array) -> float:
+        return self.function(x) + half_square(self.weight, double(x) - self.center)
+
+    def _prox(self, x: Array, step: float, out: Array | None) -> Array:
+        inner_step = 1 / (1 / step + self.weight)
+        point = inner_step / step * double(x) + inner_step * self.weight * self.center
+        return prox_of(self.function, np.asarray(point), inner_step)
+
+    def _gradient(self, x: Array) -> Array:
+        return gradient_of(self.function, x) + self.weight * (x - self.center)
+
+    def _hessian(self, x: Array) -> Any:
+        ridge = _hessians.diagonal(self.weight, x.shape)
+        return _hessians.add([hessian_of(self.function, x), ridge])
+
+    def _conjugate(self, y: Array) -> float | None:
+        if self.weight == 0:
+            return self.function._conjugate(y)
+        x = prox_of(
+            self.function, np.asarray(self.center + double(y) / self.weight), 1 / self.weight
+        )
+        return float(np.sum(x * y)) - self._value(x)
+
+    def _gauge(self, y: Array) -> float:
+        return 0.0 if self.weight else self.function._gauge(y)
+
+
+class SeparableSum(Derived):
+    """The sum of ``functions[i](x[blocks[i]])`` over disjoint blocks of a 1-D x.
+
+    Parameters
+    ----------
+    functions : sequence of Function
+    blocks : sequence
+        For each function, either the size of its block (the blocks are then consecutive and
+        cover x), or a list of indices or a slice with a stop (an entry in no block is free).
+
+    Examples
+    --------
+    >>> from proxcy.functions import L1, NonNegative, SeparableSum
+    >>> SeparableSum([L1(), NonNegative()], [2, 1]).prox([3.0, 0.5, -1.0])
+    array([2., 0., 0.])
+    """
+
+    _parameters = ("functions", "blocks")
+    functions: tuple[Function, ...]
+    blocks: tuple[Any, ...]
+    _indices: tuple[Any, ...]
+    _size: int
+
+    def __init__(self, functions: Sequence[Function], blocks: Sequence[Any]) -> None:
+        parts = tuple(check_function(h, "each of functions") for h in functions)
+        if not np.iterable(blocks) or len(items := list(blocks)) != len(parts) or not parts:
+            raise ValueError("functions must not be empty, and blocks must have one item for each.")
+        if all(isinstance(item, numbers.Integral) for item in items):
+            items = [int(item) for item in items]
+            if min(items) < 0:
+                raise ValueError(f"blocks must have no negative size, got {min(items)}.")
+            ends, size = np.cumsum(items).tolist(), sum(items)
+            indices: list[Any] = [slice(end - length, end) for length, end in zip(items, ends)]
+        else:
+            lists = index_lists([_listed(item) for item in items], "blocks")
+            indices = items = [frozen(item) for item in lists]
+            size = int(np.concatenate(lists).max(initial=-1)) + 1
+        self._build_on(*parts, functions=parts, blocks=tuple(items), _indices=tuple(indices))
+        self._set(_size=size, _homogeneous=all(part._homogeneous for part in parts))
+
+    def _check_shape(self, x: Array) -> None:
+        exact = isinstance(self.blocks[0], int)
+        if x.ndim != 1 or x.size < self._size or (exact and x.size > self._size):
+            raise ValueError(f"x must be 1-D, and blocks span {self._size} entries: got {x.shape}.")
+
+    def _value(self, x: Array) -> float:
+        return sum(h(x[block]) for h, block in zip(self.functions, self._indices))
+
+    def _prox(self, x: Array, step: float, out: Array | None) -> Array:
+        z = x.copy()
+        for h, block in zip(self.functions, self._indices):
+            z[block] = prox_of(h, x[block], step)
+        return z
+
+    def _gradient(self, x: Array) -> Array:
+        gradient = np.zeros_like(x)
+        for h, block in zip(self.functions, self._indices):
+            gradient[block] = gradient_of(h, x[block])
+        return gradient
+
+    def _hessian(self, x: Array) -> Any:
+        identity, hessians = _hessians.diagonal(1.0, x.shape), []
+        for h, block in zip(self.functions, self._indices):
+            hessian = hessian_of(h, x[block])
+            if isinstance(hessian, np.ndarray):
+                hessian = type(identity)(hessian)
+            hessians.append(_hessians.congruence(hessian, identity[block]))
+        return _hessians.add(hessians)
+
+    def _outside_blocks(self, y: Array) -> float:
+        rest = y.copy()
+        for block in self._indices:
+            rest[block] = 0
+        return math.inf if rest.any() else 0.0
+
+    def _conjugate(self, y: Array) -> float | None:
+        total = self._outside_blocks(y)
+        for h, block in zip(self.functions, self._indices):
+            if (value := h._conjugate(y[block])) is None:
+                return None
+            total += value
+        return total
+
+    def _gauge(self, y: Array) -> float:
+        gauge = max(h._gauge(y[block]) for h, block in zip(self.functions, self._indices))
+        # Shrinking y for one block could carry another out of a domain that does not contain 0.
+        if 1 < gauge < math.inf and self._conjugate(y / gauge) == math.inf:
+            return math.inf
+        return gauge + self._outside_blocks(y)
+
+
+def _listed(block: Any) -> Any:
+    if not isinstance(block, slice):
+        return block
+    if block.stop is None or min(block.start or 0, block.stop, (block.step or 1) - 1) < 0:
+        raise ValueError(f"a slice in blocks must have a stop and no negative part, got {block}.")
+    return np.arange(block.start or 0, block.stop, block.step)

@@ -1,0 +1,293 @@
+"""Sets given by linear equalities and inequalities on the flattened x."""
+
+import abc
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxcy import _checks
+from proxcy._errors import InfeasibleError
+from proxcy._typing import Array
+from proxcy.functions._base import (
+    Builtin,
+    check_size,
+    frozen,
+    indicator,
+    max_norm,
+    norm,
+    settle,
+    vector,
+    within,
+)
+from proxcy.functions._sets import in_box
+
+EPSILON = float(np.finfo(np.float64).eps)
+
+
+def _system(A: Any, b: Any, A_name: str, b_name: str) -> tuple[Any, Array]:
+    if A is None or b is None:
+        raise ValueError(f"{A_name} and {b_name} must be given together.")
+    A, b = _checks.matrix(A, A_name), np.atleast_1d(_checks.finite_array(b, b_name))
+    if b.shape != A.shape[:1]:
+        raise ValueError(f"{b_name} has shape {b.shape}, but {A_name} has {A.shape[0]} rows.")
+    return frozen(A), frozen(b)
+
+
+def _unit_rows(A: Any, b: Array) -> tuple[Array, Array]:
+    """The same constraints with dense rows of length 1 or 0, so that residuals are distances."""
+    A = A.toarray() if _checks.is_sparse(A) else A
+    lengths = np.array([norm(row) or 1.0 for row in A])
+    with np.errstate(over="ignore"):
+        A, b = A / lengths[:, None], b / lengths
+    if not (np.isfinite(lengths).all() and np.isfinite(b).all()):
+        raise ValueError("The constraints are beyond the range of float64; rescale them.")
+    return A, b
+
+
+def _infeasible(names: list[str]) -> InfeasibleError:
+    shown = ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")
+    return InfeasibleError(f"The set is empty: no point satisfies {shown}.", names)
+
+
+class _Equalities:
+    """A x = b, as an orthonormal basis of the rows and the coordinates that x has in it."""
+
+    def __init__(self, A: Any, b: Array, *, name: str) -> None:
+        self.rows, self.targets = _unit_rows(A, b)
+        left, values, right = np.linalg.svd(self.rows, full_matrices=False)
+        rank = np.count_nonzero(values > 4 * EPSILON * max(A.shape) * values.max(initial=0))
+        self.basis, self.dual = right[:rank], left[:, :rank] / values[:rank]
+        self.origin = self.project(self.project(np.zeros(A.shape[1])))
+        misses = np.abs(self.rows @ self.origin - self.targets)
+        if not self.hold(self.origin):
+            raise _infeasible(
+                [f"{name}[{i}]" for i in np.flatnonzero(misses > 1e-6 * misses.max())]
+            )
+
+    def hold(self, x: Array) -> bool:
+        return within(np.abs(self.rows @ vector(x) - self.targets), norm(x), x)
+
+    def project(self, x: Array) -> Array:
+        return x - ((self.rows @ x - self.targets) @ self.dual) @ self.basis
+
+
+class LinearSet(Builtin):
+    _size: int
+
+    @abc.abstractmethod
+    def _contains(self, x: Array) -> bool: ...
+
+    @abc.abstractmethod
+    def _project(self, x: Array) -> Array: ...
+
+    def _check_shape(self, x: Array) -> None:
+        check_size(x, self._size, "one for each column of the constraints")
+
+    def _value(self, x: Array) -> float:
+        return indicator(self._contains(x.reshape(-1)))
+
+    def _prox(self, x: Array, step: float, out: Array | None) -> Array:
+        return settle(self._project, self._contains, vector(x)).reshape(x.shape)
+
+
+class HalfSpace(LinearSet):
+    """The set ``a @ x <= b``.
+
+    Parameters
+    ----------
+    a : array_like
+        One coefficient for each entry of x.
+    b : float, default 0.0
+
+    Examples
+    --------
+    >>> from proxcy.functions import HalfSpace
+    >>> HalfSpace([1.0, 1.0], 1.0).prox([2.0, 1.5])
+    array([0.75, 0.25])
+    """
+
+    _parameters = ("a", "b")
+    a: Array
+    b: float
+    _normal: Array
+    _level: float
+
+    def __init__(self, a: ArrayLike, b: float = 0.0) -> None:
+        self._set(a=frozen(_checks.finite_array(a, "a")), b=_checks.number(b, "b"))
+        if self.b < 0 and not self.a.any():
+            raise _infeasible(["a", "b"])
+        normals, levels = _unit_rows(self.a.reshape(1, -1), np.array([self.b]))
+        self._set(_normal=normals[0], _level=levels[0], _size=self.a.size)
+
+    def _contains(self, x: Array) -> bool:
+        return within(self._normal @ x - self._level, np.abs(self._normal) @ np.abs(x), x)
+
+    def _project(self, x: Array) -> Array:
+        return x - max(float(self._normal @ x) - self._level, 0.0) * self._normal
+
+    def _conjugate(self, y: Array) -> float:
+        length = max(self._normal @ vector(y), 0.0)
+        off_ray = norm(vector(y) - length * self._normal)
+        return length * self._level + indicator(within(off_ray, norm(y), y))
+
+
+class Affine(LinearSet):
+    """The set ``A @ x == b``. Rows may repeat or depend on one another.
+
+    Parameters
+    ----------
+    A : array_like or sparse matrix of shape (m, n)
+        It is factorised once, as a dense matrix.
+    b : array_like of shape (m,)
+
+    Raises
+    ------
+    InfeasibleError
+        If the rows contradict one another.
+
+    Examples
+    --------
+    >>> from proxcy.functions import Affine
+    >>> Affine([[1.0, 1.0]], [1.0]).prox([0.5, 0.0])
+    array([0.75, 0.25])
+    """
+
+    _parameters = ("A", "b")
+    A: Any
+    b: Array
+    _equalities: _Equalities
+
+    def __init__(self, A: Any, b: ArrayLike) -> None:
+        A, b = _system(A, b, "A", "b")
+        self._set(A=A, b=b, _equalities=_Equalities(A, b, name="A"), _size=A.shape[1])
+
+    def _contains(self, x: Array) -> bool:
+        return self._equalities.hold(x)
+
+    def _project(self, x: Array) -> Array:
+        return self._equalities.project(x)
+
+    def _conjugate(self, y: Array) -> float:
+        basis, point = self._equalities.basis, vector(y)
+        off_rows = norm(point - (basis @ point) @ basis)
+        return self._equalities.origin @ point + indicator(within(off_rows, norm(y), y))
+
+
+class Polyhedron(LinearSet):
+    """The set ``A_ub @ x <= b_ub``, ``A_eq @ x == b_eq``, ``lower <= x <= upper``.
+
+    The projection is exact: Lawson and Hanson's least-distance programming finds the constraints
+    that bind. It is dense, and suits up to a few thousand constraints and entries.
+
+    Parameters
+    ----------
+    A_ub, b_ub, A_eq, b_eq : array_like or sparse matrix, optional
+        As in ``scipy.optimize.linprog``. At least one pair must be given.
+    lower, upper : float or array_like, optional
+        Bounds, which the projection meets exactly.
+
+    Raises
+    ------
+    InfeasibleError
+        If the set is empty. It names constraints that clash.
+
+    Examples
+    --------
+    >>> from proxcy.functions import Polyhedron
+    >>> Polyhedron([[1.0, 1.0]], [1.0], lower=0).prox([3.0, 0.5])
+    array([1., 0.])
+    """
+
+    _parameters = ("A_ub", "b_ub", "A_eq", "b_eq", "lower", "upper")
+    A_ub: Any
+    b_ub: Array | None
+    A_eq: Any
+    b_eq: Array | None
+    lower: Any
+    upper: Any
+    _equalities: _Equalities
+    _rows: Array
+    _levels: Array
+    _tangents: Array
+    _names: list[str]
+    _bounded: Array
+
+    def __init__(
+        self,
+        A_ub: Any = None,
+        b_ub: ArrayLike | None = None,
+        A_eq: Any = None,
+        b_eq: ArrayLike | None = None,
+        lower: ArrayLike | None = None,
+        upper: ArrayLike | None = None,
+    ) -> None:
+        ub = None if A_ub is None and b_ub is None else _system(A_ub, b_ub, "A_ub", "b_ub")
+        eq = None if A_eq is None and b_eq is None else _system(A_eq, b_eq, "A_eq", "b_eq")
+        sizes = {system[0].shape[1] for system in (ub, eq) if system}
+        if len(sizes) != 1:
+            raise ValueError("Give A_ub, A_eq or both, with the same number of columns.")
+        size = sizes.pop()
+        low, high = _checks.bounds(lower, upper)
+        self._set(**dict(zip(self._parameters, (*(ub or (None, None)), *(eq or (None, None))))))
+        self._set(lower=frozen(low), upper=frozen(high), _size=size)
+
+        nothing = np.zeros((0, size)), np.zeros(0)
+        rows, levels = _unit_rows(*(ub or nothing))
+        names, bounded = [f"A_ub[{i}]" for i in range(len(rows))], np.full(len(rows), -1)
+        for name, bound, sign in (("lower", low, -1.0), ("upper", high, 1.0)):
+            bound = _checks.broadcast(bound, (size,), name)
+            entries = np.flatnonzero(np.isfinite(bound))
+            rows = np.vstack([rows, sign * (entries[:, None] == np.arange(size))])
+            levels, bounded = np.append(levels, sign * bound[entries]), np.append(bounded, entries)
+            names += [f"{name}[{i}]" for i in entries]
+        equalities = _Equalities(*(eq or nothing), name="A_eq")
+        # Within the equalities, x moves only along the part of each row that they leave free.
+        tangents = rows - (rows @ equalities.basis.T) @ equalities.basis
+        tangents[np.linalg.norm(tangents, axis=1) < 1e-13] = 0
+        self._set(_rows=rows, _levels=levels, _names=names, _bounded=bounded)
+        self._set(_equalities=equalities, _tangents=tangents)
+        self.prox(np.zeros(size))  # Raises if the set is empty.
+
+    def _contains(self, x: Array) -> bool:
+        return (
+            in_box(x, self.lower, self.upper)
+            and within(self._rows @ x - self._levels, norm(x), x)
+            and self._equalities.hold(x)
+        )
+
+    def _project(self, x: Array) -> Array:
+        z = self._equalities.project(x)
+        excess = self._rows @ z - self._levels
+        # Round-off must not make two constraints that only touch look contradictory.
+        noise = 256 * EPSILON * (max(norm(x), norm(z)) + np.abs(self._levels))
+        if np.any(excess > noise):
+            binding = self._binding(excess - noise)
+            z -= np.linalg.lstsq(self._tangents[binding], excess[binding], rcond=1e-14)[0]
+            held = binding[self._bounded[binding] >= 0]
+            entries = self._bounded[held]
+            z[entries] = self._levels[held] * self._rows[held, entries] + 0.0
+        return np.clip(z, self.lower, self.upper)
+
+    def _binding(self, excess: Array) -> Array:
+        """The rows that bind the shortest move d with ``tangents @ d + excess <= 0``."""
+        from scipy.optimize import nnls
+
+        target = np.append(np.zeros(self._size), 1.0)
+        unit = excess.max()
+        for _ in range(8):
+            # A row with far more room than the move is long cannot bind, and would spoil the scale.
+            near = np.flatnonzero(excess >= -1e8 * unit)
+            system = np.vstack([self._tangents[near].T, excess[near] / unit])
+            multipliers = nnls(system, target, maxiter=30 * len(near) + 100)[0]
+            force, gain = self._tangents[near].T @ multipliers, system[-1] @ multipliers
+            if norm(force) <= 64 * EPSILON * multipliers.sum() and gain > 0:
+                # Farkas: these rows add up to 0 <= a negative number.
+                clash = near[multipliers > 1e-9 * max_norm(multipliers)]
+                equal = self._equalities.basis.size and norm(multipliers @ self._rows[near]) > 1e-9
+                raise _infeasible([self._names[i] for i in clash] + ["A_eq"] * bool(equal))
+            # The move is gain / norm(force) units long, and is accurate when that is near 1.
+            if gain <= 100 * norm(force):
+                break
+            unit *= gain / norm(force)
+        return near[multipliers > 0]
