@@ -124,10 +124,10 @@ class HalfSpace(LinearSet):
         return within(self._normal @ x - self._level, np.abs(self._normal) @ np.abs(x), x)
 
     def _project(self, x: Array) -> Array:
-        return x - max(float(self._normal @ x) - self._level, 0.0) * self._normal
+        return x - np.maximum(self._normal @ x - self._level, 0.0) * self._normal
 
     def _conjugate(self, y: Array) -> float:
-        length = max(self._normal @ vector(y), 0.0)
+        length = max(float(self._normal @ vector(y)), 0.0)
         off_ray = norm(vector(y) - length * self._normal)
         return length * self._level + indicator(within(off_ray, norm(y), y))
 
