@@ -155,6 +155,24 @@ def parallel_map(
     return job.results
 
 
+def interruptible(function: Callable[[], R], flops: float) -> R:
+    """Call `function`, a library routine that cannot see Ctrl-C, so that Ctrl-C still works.
+
+    A long call runs on a thread of its own, which an interrupt leaves to finish unattended.
+    """
+    if flops < 3e9:
+        return function()
+    job = _Job(lambda _: function(), [None])
+    thread = threading.Thread(target=job.work, name="proxcy", daemon=True)
+    thread.start()
+    while thread.is_alive():
+        thread.join(0.1)
+        check_cancelled()
+    if job.error is not None:
+        raise job.error
+    return job.results[0]
+
+
 def split(size: int, work: float, grain: float = 5e5, most: int = 16) -> list[tuple[int, int]]:
     """Cut ``range(size)``, which costs `work` in all, into pieces that cost at least `grain`."""
     count = 1

@@ -25,6 +25,14 @@ _MODULES = [
     "elementwise",
     "projections",
     "total_variation",
+    "blas",
+    "lines",
+    "products",
+    "cholesky",
+    "active_set",
+    "lagrangian",
+    "sweeps",
+    "optimality",
     "diagonal",
 ]
 

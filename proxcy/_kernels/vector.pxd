@@ -20,11 +20,11 @@ cdef inline double total(const double* lanes) noexcept nogil:
 cdef inline double dot(Py_ssize_t n, const floating* x, const double* y) noexcept nogil:
     cdef double lanes[LANES]
     cdef double result = 0
-    cdef Py_ssize_t block, i, k, blocks = n // LANES
+    cdef Py_ssize_t _block, i, k, blocks = n // LANES
     if blocks:
         for k in range(LANES):
             lanes[k] = 0
-        for block in range(blocks):
+        for _block in range(blocks):
             for k in range(LANES):
                 lanes[k] += x[k] * y[k]
             x += LANES

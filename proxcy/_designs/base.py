@@ -1,0 +1,206 @@
+"""What a design matrix offers, and the products that are the same for every storage."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from proxcy._kernels.lines import Lines
+from proxcy._kernels.products import Tile
+from proxcy._kernels.sweeps import Sweeper
+from proxcy._threads import parallel_map, split
+from proxcy._typing import Array
+
+# Rows top:bottom and columns left:right.
+Part = tuple[int, int, int, int]
+
+
+class NonFiniteError(ValueError):
+    """A column holds NaN or infinity, or values whose squares overflow or underflow."""
+
+    def __init__(self, column: int) -> None:
+        super().__init__(column)
+        self.column = column
+
+    def __str__(self) -> str:
+        return (
+            f"Column {self.column} of X contains NaN or infinity, or values too large or too "
+            "small to square in float64. Impute, drop or rescale them."
+        )
+
+
+class Survey(NamedTuple):
+    """What one pass over X finds, for row weights that sum to one."""
+
+    design: "Design"  # centred, if that was asked for
+    means: Array
+    deviations: Array
+    norms: Array  # of the design's columns: the deviations if it is centred
+    cross: Array  # design' vector
+
+
+class Design(ABC):
+    """The matrix ``Z = X[:, columns] - shift - offset``, never formed.
+
+    Kernels subtract `shift` from each entry as they read it, which loses no digits however large
+    it is. A sparse matrix cannot be read that way, so its `offset` is applied to whole products.
+    """
+
+    def __init__(
+        self, lines: Lines, by_rows: bool, columns: Array | None, shift: Array, offset: Array | None
+    ) -> None:
+        self.lines, self.by_rows, self.columns = lines, by_rows, columns
+        self.shift, self.offset = shift, offset
+        self.n_samples = lines.count if by_rows else lines.size
+        self.n_features = len(shift)
+
+    @property
+    @abstractmethod
+    def entries(self) -> float:
+        """The cost of one pass, in dense entries."""
+
+    @abstractmethod
+    def gram_cost(self, start: int) -> float:
+        """The cost of ``gram(weights, start)``, in the same unit."""
+
+    @abstractmethod
+    def parts(self, across: bool) -> list[Part]:
+        """Pieces for threads to take. `across` prefers pieces that span every column."""
+
+    @abstractmethod
+    def survey(self, weights: Array, vector: Array, centre: bool) -> Survey:
+        """One pass over an unshifted design. If `centre`, `vector` must sum to zero."""
+
+    @abstractmethod
+    def gram(self, weights: Array, start: int = 0) -> Array:
+        """``Z' diag(weights) Z[:, start:]``."""
+
+    @abstractmethod
+    def row_blocks(self) -> Iterator[tuple[slice, Array]]:
+        """Z as dense blocks of rows."""
+
+    def selector(self) -> Callable[[Array], "Design"]:
+        """A `take` for repeated use on overlapping columns, which may keep a faster copy."""
+        return self.take
+
+    def by_columns(self) -> "Design":
+        """The same matrix in a form whose columns are contiguous."""
+        return self
+
+    def _with(self, columns: Array | None, shift: Array, offset: Array | None) -> Self:
+        other = object.__new__(type(self))
+        other.__dict__.update(self.__dict__)
+        Design.__init__(other, self.lines, self.by_rows, columns, shift, offset)
+        return other
+
+    def take(self, columns: Array) -> Self:
+        """A view of some columns."""
+        return self._with(
+            columns if self.columns is None else self.columns[columns],
+            self.shift[columns],
+            None if self.offset is None else self.offset[columns],
+        )
+
+    def less(self, amounts: Array | None) -> Self:
+        """A view with `amounts` (or None) taken from the columns."""
+        if amounts is None:
+            return self
+        if self.offset is None:
+            return self._with(self.columns, self.shift + amounts, None)
+        return self._with(self.columns, self.shift, self.offset + amounts)
+
+    def without_offset(self) -> Self:
+        """The matrix as the kernels read it."""
+        return self._with(self.columns, self.shift, None)
+
+    def tile(self, top: int, bottom: int, left: int, right: int) -> Tile:
+        chosen = None if self.columns is None else self.columns[left:right]
+        return Tile(self.lines, self.by_rows, chosen, left, self.shift[left:right], top, bottom)
+
+    def matvec(self, coef: Array) -> Array:
+        """``Z @ coef``."""
+        if self.n_features > 64 and 8 * np.count_nonzero(coef) < self.n_features:
+            support = np.flatnonzero(coef)
+            return self.take(support).matvec(coef[support])
+        parts = self.parts(across=True)
+        shared = np.zeros(self.n_samples)
+
+        def run(part: Part) -> Array:
+            left, right = part[2:]
+            out = np.zeros(self.n_samples) if left else shared
+            self.tile(*part).matvec(coef[left:right], out)
+            return out
+
+        for out in parallel_map(run, parts):
+            if out is not shared:
+                shared += out
+        if self.offset is not None:
+            shared -= self.offset @ coef
+        return shared
+
+    def _reduce(self, kernel: Callable[[Tile, Array], None], height: int) -> Array:
+        """Add up what `kernel` gives on each part: `height` numbers for each column."""
+
+        def run(part: Part) -> Array:
+            out = np.zeros((height, part[3] - part[2]))
+            kernel(self.tile(*part), out)
+            return out
+
+        parts = self.parts(across=False)
+        pieces = parallel_map(run, parts)
+        if len(pieces) == 1:
+            return pieces[0]
+        return np.concatenate(pieces, axis=1) if parts[1][2] else np.sum(pieces, axis=0)
+
+    def rmatvec(self, vector: Array) -> Array:
+        """``Z' @ vector``."""
+        out = self._reduce(lambda tile, out: tile.rmatvec(vector, out), 1)[0]
+        if self.offset is not None:
+            out -= self.offset * vector.sum()
+        return out
+
+    def matmat(self, coefs: Array) -> Array:
+        """`matvec` of each row of `coefs`, as rows."""
+        return np.array([self.matvec(coef) for coef in coefs])
+
+    def rmatmat(self, vectors: Array) -> Array:
+        """`rmatvec` of each row of `vectors`, as rows."""
+        return np.array([self.rmatvec(np.ascontiguousarray(row, float)) for row in vectors])
+
+    def _stored_moments(self, weights: Array, vector: Array) -> Array:
+        """Weighted sums of the entries and their squares, and the product with `vector`."""
+        return self._reduce(lambda tile, out: tile.moments(weights, vector, out), 3)
+
+    def sweeper(
+        self, weights: Array, centre: bool, diagonal: Array | None
+    ) -> tuple[Sweeper, Array]:
+        """Coordinate descent on ``Z' diag(weights) Z``, and that matrix's diagonal.
+
+        With `centre`, Z is centred under these weights. A known `diagonal` says that it already is.
+        """
+        means = np.zeros(self.n_features) if self.offset is None else self.offset
+        if diagonal is None:
+            sums, squares, _ = self._stored_moments(weights, weights)
+            means = sums / weights.sum() if centre else np.zeros(self.n_features)
+            # Where this cancels, too much curvature only slows descent; too little breaks it.
+            diagonal = np.maximum(squares - means * sums, 1e-10 * squares)
+        columns = np.arange(self.n_features) if self.columns is None else self.columns
+        equal = weights.min() == weights.max()
+        sweeper = Sweeper(
+            self.lines, columns, self.shift, means, diagonal, None if equal else weights, weights[0]
+        )
+        return sweeper, diagonal
+
+    def _column_parts(self) -> list[Part]:
+        pieces = split(self.n_features, self.entries, grain=3e5, most=8)
+        return [(0, self.n_samples, left, right) for left, right in pieces]
+
+
+def require_finite_moments(sums: Array, squares: Array) -> None:
+    """Refuse columns whose sums show NaN, infinity, overflow or underflow."""
+    if squares.max() < 1e290 and squares.min() > 1e-290:
+        return
+    bad = ~(squares < 1e290) | ((squares <= 1e-290) & (sums != 0))
+    if bad.any():
+        raise NonFiniteError(int(bad.argmax()))

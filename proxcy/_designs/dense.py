@@ -1,0 +1,203 @@
+"""A dense X in either order and either precision, read in place."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from proxcy import _memory
+from proxcy._designs.base import Design, Part, Survey, require_finite_moments
+from proxcy._kernels import blas
+from proxcy._kernels.lines import Lines
+from proxcy._threads import check_cancelled, parallel_map, split
+from proxcy._typing import Array
+
+# Entries in a block that is copied for BLAS: large enough for its speed, small enough for cache.
+BLOCK = 65536
+
+
+class DenseDesign(Design):
+    array: Array
+
+    @classmethod
+    def wrap(cls, X: Array) -> "DenseDesign":
+        if not X.flags.aligned or X.itemsize not in X.strides:
+            X = np.array(X, order="F")
+        by_rows = X.strides[0] != X.itemsize or X.flags.c_contiguous and not X.flags.f_contiguous
+        design = cls(Lines(X if by_rows else X.T), by_rows, None, np.zeros(X.shape[1]), None)
+        design.array = X
+        return design
+
+    @property
+    def entries(self) -> float:
+        return self.n_samples * self.n_features
+
+    def gram_cost(self, start: int) -> float:
+        # A product in BLAS runs about sixteen times as fast as one in a pass.
+        return self.entries + self.n_samples * (self.n_features**2 - start**2) / 32
+
+    def parts(self, across: bool) -> list[Part]:
+        n, p = self.n_samples, self.n_features
+        gathered = self.by_rows and self.columns is not None
+        work = n * min(8 * p, self.lines.size) if gathered else n * p
+        if work < 6e5:
+            return [(0, n, 0, p)]
+        if n < 16384 and not (self.by_rows and n >= 64):
+            return self._column_parts()
+        most = 8 if across or p < 2048 else 2 + 2 * (n >= 1024)
+        return [(top, bottom, 0, p) for top, bottom in split(n, work, grain=3e5, most=most)]
+
+    def survey(self, weights: Array, vector: Array, centre: bool) -> Survey:
+        # Sums about one of a column's own values keep their digits, and are 0 for a constant.
+        anchor = self.array[weights.argmax()].astype(float)
+        sums, squares, cross = self._with(None, anchor, None)._stored_moments(weights, vector)
+        require_finite_moments(sums, squares)
+        means = anchor + sums
+        deviations = np.sqrt(np.maximum(squares - sums * sums, 0))
+        if centre:
+            return Survey(self._with(None, means, None), means, deviations, deviations, cross)
+        norms = np.hypot(deviations, means)
+        require_finite_moments(norms, norms * np.minimum(norms, 1e146))
+        return Survey(self, means, deviations, norms, cross + anchor * vector.sum())
+
+    def block(self, part: Part, scale: Array | None, room: Array) -> Array:
+        """A copy of a part of Z in `room`, with each row times its `scale`."""
+        top, bottom, left, right = part
+        self.tile(*part).pack(scale, room)
+        flat = room[: (bottom - top) * (right - left)]
+        return flat.reshape((bottom - top, right - left), order="C" if self.by_rows else "F")
+
+    def _blocks(
+        self, part: Part, scale: Array | None, height: int, width: int
+    ) -> Iterator[tuple[slice, slice, Array]]:
+        top, bottom, left, right = part
+        room = np.empty(min(height, bottom - top) * min(width, right - left))
+        for j in range(left, right, width):
+            for i in range(top, bottom, height):
+                check_cancelled()
+                piece = (i, min(i + height, bottom), j, min(j + width, right))
+                yield slice(*piece[:2]), slice(*piece[2:]), self.block(piece, scale, room)
+
+    def row_blocks(self) -> Iterator[tuple[slice, Array]]:
+        n, p = self.n_samples, self.n_features
+        for rows, _, block in self._blocks((0, n, 0, p), None, max(4 * BLOCK // p, 2 * p), p):
+            yield rows, block
+
+    def gram(self, weights: Array, start: int = 0) -> Array:
+        n, p = self.n_samples, self.n_features
+        roots = np.sqrt(weights)
+
+        def run(rows: tuple[int, int]) -> Array:
+            out = np.zeros((p, p - start), order="F")
+            for _, _, block in self._blocks((*rows, 0, p), roots, max(BLOCK // p, 256), p):
+                blas.add_gram(block, start, out)
+            return out
+
+        # Each piece has an output of its own, so large outputs come in few pieces.
+        most = min(max(int(4e5 / (p * (p - start))), 2), 16, max(n // 128, 1))
+        total, *others = parallel_map(run, split(n, self.gram_cost(start), grain=2e5, most=most))
+        for other in others:
+            total += other
+        blas.mirror(total, start)
+        return total
+
+    def _tiling(self, count: int, by_rows: bool) -> tuple[list[Part], int, int]:
+        """Parts, and the height and width of blocks, for a product with `count` vectors."""
+        n, p = self.n_samples, self.n_features
+        pieces = split(n if by_rows else p, self.entries * (1 + count / 8), grain=3e5, most=8)
+        parts = [(a, b, 0, p) if by_rows else (0, n, a, b) for a, b in pieces]
+        if self.by_rows:
+            width = min(p, max(512, BLOCK // n))
+            return parts, max(BLOCK // width, 1), width
+        height = min(n, max(1024, BLOCK // p))
+        return parts, height, max(BLOCK // height, 1)
+
+    def matmat(self, coefs: Array) -> Array:
+        if len(coefs) == 1:
+            return super().matmat(coefs)
+        out = np.zeros((len(coefs), self.n_samples))
+        parts, height, width = self._tiling(len(coefs), by_rows=True)
+
+        def run(part: Part) -> None:
+            for rows, columns, block in self._blocks(part, None, height, width):
+                blas.add_product(coefs[:, columns], block.T, out[:, rows])
+
+        parallel_map(run, parts)
+        return out
+
+    def rmatmat(self, vectors: Array) -> Array:
+        if len(vectors) == 1:
+            return super().rmatmat(vectors)
+        tall = self.n_samples > 4 * self.n_features
+        shape = (len(vectors), self.n_features)
+        shared = np.zeros(shape)
+        parts, height, width = self._tiling(len(vectors), by_rows=tall)
+
+        def run(part: Part) -> Array:
+            out = np.zeros(shape) if part[0] else shared
+            for rows, columns, block in self._blocks(part, None, height, width):
+                blas.add_product(vectors[:, rows], block, out[:, columns])
+            return out
+
+        for out in parallel_map(run, parts):
+            if out is not shared:
+                shared += out
+        return shared
+
+    def copy_columns(self, out: Array) -> None:
+        """Write Z into the Fortran-ordered `out`."""
+        n, p = self.n_samples, self.n_features
+
+        def run(part: Part) -> None:
+            if not self.by_rows:
+                self.tile(*part).pack(None, out[:, part[2] : part[3]])
+                return
+            for rows, _, block in self._blocks(part, None, max(BLOCK // 2 // p, 16), p):
+                out[rows] = block
+
+        if self.by_rows:
+            parallel_map(run, [(a, b, 0, p) for a, b in split(n, 8 * self.entries, most=4)])
+        else:
+            parallel_map(run, self._column_parts())
+
+    def by_columns(self) -> Design:
+        if not self.by_rows:
+            return self
+        _memory.require(
+            8 * self.entries,
+            f"Descent over {self.n_features} columns of a C-ordered X",
+            "Pass X in Fortran order, or raise alpha so that fewer features are active.",
+        )
+        copy = np.empty((self.n_samples, self.n_features), order="F")
+        self.copy_columns(copy)
+        return DenseDesign.wrap(copy)
+
+    def selector(self) -> Callable[[Array], Design]:
+        return _ColumnCache(self) if self.by_rows and self.entries > 1e4 else self.take
+
+
+class _ColumnCache:
+    """Copies the columns of a C-ordered X that are asked for, while the copy stays small.
+
+    One column of such a matrix costs a cache line for each entry, so a working set that is read in
+    place costs nearly a whole pass each time.
+    """
+
+    def __init__(self, design: DenseDesign) -> None:
+        self.design = design
+        n, p = design.n_samples, design.n_features
+        capacity = min(p, int(max(4e7, 0.125 * design.array.nbytes) / (8 * n)))
+        self.store = np.empty((n, capacity), order="F")  # pages cost nothing until written
+        self.slots = np.full(p, -1, np.intp)
+        self.size = 0
+
+    def __call__(self, columns: Array) -> Design:
+        missing = columns[self.slots[columns] < 0]
+        size = self.size + len(missing)
+        if size > self.store.shape[1] or size == 0:
+            return self.design.take(columns)
+        if len(missing):
+            missing.sort()
+            self.design.take(missing).copy_columns(self.store[:, self.size : size])
+            self.slots[missing] = np.arange(self.size, size)
+            self.size = size
+        return DenseDesign.wrap(self.store[:, :size]).take(self.slots[columns])

@@ -1,0 +1,125 @@
+"""A sparse X, held by columns."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from proxcy._designs.base import Design, Part, Survey, require_finite_moments
+from proxcy._kernels.lines import Lines
+from proxcy._threads import parallel_map, split
+from proxcy._typing import Array
+
+# An indexed read costs about as much as this many dense ones.
+INDEXED = 4
+
+
+def _lines(matrix: Any, size: int) -> Lines:
+    return Lines(
+        np.require(matrix.data, requirements=["C", "A"]),
+        np.require(matrix.indices, requirements=["C", "A"]),
+        matrix.indptr.astype(np.intp),
+        size,
+    )
+
+
+class SparseDesign(Design):
+    matrix: Any
+    counts: Array
+
+    @classmethod
+    def wrap(cls, X: Any) -> "SparseDesign":
+        from scipy.sparse import csc_array
+
+        # A new object on the same arrays: SciPy records and repairs the format in place.
+        matrix = csc_array(X)
+        if not matrix.has_canonical_format:
+            matrix = matrix.copy()
+            matrix.sum_duplicates()
+        n, p = matrix.shape
+        design = cls(_lines(matrix, n), False, None, np.zeros(p), None)
+        design.matrix, design.counts = matrix, np.diff(matrix.indptr)
+        return design
+
+    def _counts(self) -> Array:
+        return self.counts if self.columns is None else self.counts[self.columns]
+
+    @property
+    def entries(self) -> float:
+        stored = self.matrix.nnz if self.columns is None else int(self._counts().sum())
+        return INDEXED * stored + 20 * self.n_features
+
+    def gram_cost(self, start: int) -> float:
+        counts = self._counts()
+        stored, new = float(counts.sum()), float(counts[start:].sum())
+        products = new * (stored / self.n_samples + 10)
+        return INDEXED * (products + 8 * stored + 2 * self.n_features * (self.n_features - start))
+
+    def parts(self, across: bool) -> list[Part]:
+        count = len(split(self.n_features, self.entries, grain=6e5, most=2 if across else 4))
+        if count == 1:
+            return [(0, self.n_samples, 0, self.n_features)]
+        if self.columns is None:
+            ends = self.matrix.indptr[1:]
+        else:
+            ends = np.cumsum(self._counts())
+        shares = (np.arange(1, count) * (ends[-1] / count)).astype(ends.dtype)
+        cuts = sorted({0, *np.searchsorted(ends, shares).tolist(), self.n_features})
+        return [(0, self.n_samples, left, right) for left, right in zip(cuts, cuts[1:])]
+
+    def survey(self, weights: Array, vector: Array, centre: bool) -> Survey:
+        means, squares, cross = self._stored_moments(weights, vector)
+        require_finite_moments(means, squares)
+        variances = squares - means * means
+        design, offset = self, means
+        far = np.flatnonzero(variances < 1e-3 * squares)
+        if len(far):
+            # Such a column is nearly full and its mean dwarfs its spread, so it is centred
+            # entry by entry: done on whole products, that would cancel all the digits.
+            block = self.matrix[:, far].toarray().astype(float)
+            anchor = block[weights.argmax()].copy()
+            block -= anchor
+            drift = weights @ block
+            block -= drift
+            means[far], variances[far] = anchor + drift, weights @ block**2
+            if centre:
+                design, offset = self._replaced(far, block), means.copy()
+                offset[far], cross[far] = 0, vector @ block
+        deviations = np.sqrt(variances)
+        if centre:
+            centred = design._with(None, design.shift, offset)
+            return Survey(centred, means, deviations, deviations, cross)
+        return Survey(self, means, deviations, np.sqrt(squares), cross)
+
+    def _replaced(self, columns: Array, block: Array) -> "SparseDesign":
+        from scipy.sparse import csc_array, hstack
+
+        order = np.arange(self.n_features)
+        order[columns] = self.n_features + np.arange(len(columns))
+        return SparseDesign.wrap(hstack([self.matrix, csc_array(block)], format="csc")[:, order])
+
+    def _rows(self) -> Any:
+        return (self.matrix if self.columns is None else self.matrix[:, self.columns]).tocsr()
+
+    def gram(self, weights: Array, start: int = 0) -> Array:
+        n, p = self.n_samples, self.n_features
+        rows, out = _lines(self._rows(), p), np.zeros((p - start, p))
+
+        def run(piece: tuple[int, int]) -> None:
+            left, right = piece
+            self.tile(0, n, start + left, start + right).cross(rows, weights, out[left:right])
+
+        parallel_map(run, split(p - start, self.gram_cost(start)))
+        if self.offset is not None:
+            sums = self.without_offset().rmatvec(weights)
+            left = np.column_stack([self.offset, sums - weights.sum() * self.offset])
+            out -= left[start:] @ np.vstack([sums, self.offset])
+        return out.T
+
+    def row_blocks(self) -> Iterator[tuple[slice, Array]]:
+        matrix = self._rows()
+        height = max(2**18 // self.n_features, 2 * self.n_features)
+        for top in range(0, self.n_samples, height):
+            rows = slice(top, min(top + height, self.n_samples))
+            block = matrix[rows].toarray().astype(float, copy=False)
+            yield rows, block if self.offset is None else block - self.offset

@@ -1,0 +1,265 @@
+"""Minimise a convex quadratic plus a separable term subject to ``A w = b``.
+
+The augmented Lagrangian is a problem of the kind that `ActiveSet` solves exactly. Its multipliers
+move by Newton's method on the dual, which ends in one step once the support is right. Where that
+step fails to cut the residual, the plain multiplier step with a larger penalty takes its place,
+and that converges on every feasible problem, with dependent rows too.
+"""
+cimport cython
+cimport numpy as cnp
+from libc.float cimport DBL_EPSILON
+from libc.math cimport fabs, sqrt
+from libc.string cimport memcpy
+from scipy.linalg.cython_blas cimport dgemm, dsyrk, dtrsm
+
+from .active_set cimport ActiveSet
+from .arrays cimport doubles, indices, length
+from .cholesky cimport Factor, Matrix
+from .interrupt cimport spend
+from .vector cimport axpy, clip, dot, fill
+
+import numpy as np
+
+cnp.import_array()
+
+cdef double GROWTH = 30
+cdef int MOST_ROUNDS = 80, MOST_GROWTHS = 24
+# Below this many multiplications a BLAS call costs more than it saves.
+cdef double SMALL = 2e4
+
+
+@cython.final
+cdef class Lagrangian:
+    """`rows` is A in C order, and `penalties` the starting weights of its squared residuals."""
+
+    cdef readonly ActiveSet inner
+    cdef Factor dual
+    cdef Py_ssize_t n, m
+    cdef const double* hessian
+    cdef const double* rows
+    cdef const double* targets
+    cdef const double* first_penalties
+    cdef bint stale
+    cdef double work
+    cdef double* augmented
+    cdef double* penalties
+    cdef double* multipliers
+    cdef double* residual
+    cdef double* previous
+    cdef double* change
+    cdef double* pivots
+    cdef double* saved
+    cdef double* travel
+    cdef double* panel
+    cdef double* schur
+    cdef Py_ssize_t* order
+    cdef object owners
+
+    def __cinit__(
+        self, cnp.ndarray hessian, cnp.ndarray l1, cnp.ndarray l2, cnp.ndarray lower,
+        cnp.ndarray upper, cnp.ndarray rows, cnp.ndarray targets, cnp.ndarray penalties,
+    ):
+        cdef Py_ssize_t n = length(l1), m = length(targets)
+        self.n, self.m, self.stale = n, m, True
+        self.hessian, self.rows = doubles(hessian, n * n), doubles(rows, m * n)
+        self.targets, self.first_penalties = doubles(targets, m), doubles(penalties, m)
+        augmented, order = np.empty((n, n)), np.arange(m)
+        room = np.empty(7 * m + 3 * n + m * n + m * m)
+        self.owners = hessian, rows, targets, penalties, augmented, order, room
+        self.augmented, self.order = doubles(augmented, 0), indices(order, 0)
+        cdef double* at = doubles(room, 0)
+        self.penalties, self.multipliers, self.residual = at, at + m, at + 2 * m
+        self.previous, self.change, self.pivots = at + 3 * m, at + 4 * m, at + 5 * m
+        at += 6 * m
+        self.saved, self.travel = at, at + 2 * n + m
+        self.panel, self.schur = at + 3 * n + m, at + 3 * n + m + m * n
+        self.inner, self.dual = ActiveSet(), Factor()
+        self.inner.bind(augmented, l1, l2, lower, upper)
+        self.dual.reserve(m)
+
+    def solve(
+        self, cnp.ndarray w, cnp.ndarray gradient, cnp.ndarray multipliers, cnp.ndarray magnitudes
+    ):
+        """Solve one problem for each of `magnitudes`, from the matching rows of the other arrays.
+
+        `w` and `multipliers` are updated in place, and `gradient`, which is the quadratic's at
+        `w`, is overwritten. Returns for each problem the smallest pivot of its support, relative
+        to the diagonal, which is small when that is ill-conditioned; or 0 if it was not solved.
+        """
+        cdef Py_ssize_t k, count = length(magnitudes), n = self.n, m = self.m
+        cdef double* points = doubles(w, count * n)
+        cdef double* gradients = doubles(gradient, count * n)
+        cdef double* duals = doubles(multipliers, count * m)
+        cdef const double* sizes = doubles(magnitudes, count)
+        pivots = np.zeros(count)
+        cdef double* quality = doubles(pivots, 0)
+        with nogil:
+            for k in range(count):
+                self.inner.w, self.inner.gradient = points + k * n, gradients + k * n
+                self.inner.magnitude, self.multipliers = sizes[k], duals + k * m
+                if self.stale:
+                    memcpy(self.penalties, self.first_penalties, m * sizeof(double))
+                    self.augment()
+                    self.stale = False
+                if self.minimise():
+                    quality[k] = self.inner.factor.least_pivot(self.inner.diagonal)
+                spend(&self.work, 1e4)
+        return pivots
+
+    cdef void augment(self) noexcept nogil:
+        """Give the inner solver ``H + A' diag(penalties) A``."""
+        cdef int n = self.n, m = self.m
+        cdef double one = 1
+        cdef Py_ssize_t i, j
+        memcpy(self.augmented, self.hessian, self.n * self.n * sizeof(double))
+        for i in range(m):
+            for j in range(n):
+                self.panel[i * n + j] = self.penalties[i] * self.rows[i * n + j]
+        if m and n:
+            dgemm(
+                "N", "T", &n, &n, &m, &one, self.panel, &n, <double*> self.rows, &n, &one,
+                self.augmented, &n,
+            )
+        self.inner.forget()
+        self.inner.refresh()
+
+    cdef double measure(self) noexcept nogil:
+        """Set the residual, and return its largest entry relative to that row's terms."""
+        cdef Py_ssize_t i, j
+        cdef const double* row
+        cdef double value, size, worst = 0
+        for i in range(self.m):
+            row, value, size = self.rows + i * self.n, -self.targets[i], fabs(self.targets[i])
+            for j in range(self.n):
+                value += row[j] * self.inner.w[j]
+                size += fabs(row[j] * self.inner.w[j])
+            self.residual[i] = value
+            if not fabs(value) <= worst * size:
+                worst = fabs(value) / size
+        return worst
+
+    cdef double merit(self) noexcept nogil:
+        cdef Py_ssize_t i
+        cdef double result = 0
+        for i in range(self.m):
+            result += self.penalties[i] * self.residual[i] * self.residual[i]
+        return result
+
+    cdef int advance(self) except -1 nogil:
+        """Add `change` to the multipliers and minimise over w. Returns whether that succeeded.
+
+        The multipliers kept are those for which w is stationary. They follow the unrounded move,
+        so a large penalty does not magnify the round-off in w.
+        """
+        cdef Py_ssize_t i, j
+        cdef bint solved
+        cdef double w, near
+        for i in range(self.m):
+            axpy(self.n, self.change[i], self.rows + i * self.n, self.inner.gradient)
+        fill(self.n, 0, self.inner.moved)
+        solved = self.inner.minimise()
+        for i in range(self.m):
+            self.multipliers[i] += self.change[i] + self.penalties[i] * dot(
+                self.n, self.rows + i * self.n, self.inner.moved
+            )
+        # At a degenerate vertex a variable tends to its corner without being pushed into it.
+        for j in range(self.n):
+            self.travel[j] = max(self.travel[j], fabs(self.inner.moved[j]))
+            w, near = self.inner.w[j], 8 * DBL_EPSILON * self.travel[j]
+            if w - self.inner.terms.lower[j] < near:
+                self.inner.w[j] = self.inner.terms.lower[j]
+            elif self.inner.terms.upper[j] - w < near:
+                self.inner.w[j] = self.inner.terms.upper[j]
+            elif fabs(w) < near:
+                self.inner.w[j] = clip(0.0, self.inner.terms.lower[j], self.inner.terms.upper[j])
+        return solved
+
+    cdef int newton_change(self) except -1 nogil:
+        """Set `change` to Newton's step on the dual. Returns whether the support can follow it."""
+        self.inner.sync(False)
+        cdef int m = self.m, size = self.inner.factor.size, stride = self.inner.factor.stride
+        cdef double one = 1, zero = 0, left = 0
+        cdef Py_ssize_t i, k
+        cdef double* row
+        cdef Matrix schur
+        if size == 0:
+            return False
+        for i in range(m):
+            for k in range(size):
+                self.panel[i * size + k] = self.rows[i * self.n + self.inner.factor.members[k]]
+        if <double> m * size * (size + m) > SMALL:
+            dtrsm(
+                "L", "L", "N", "N", &size, &m, &one, self.inner.factor.rows, &stride, self.panel,
+                &size,
+            )
+            dsyrk("U", "T", &m, &size, &one, self.panel, &size, &zero, self.schur, &m)
+        else:
+            for i in range(m):
+                row = self.panel + i * size
+                self.inner.factor.forward(row)
+                for k in range(i + 1):
+                    self.schur[i * m + k] = dot(size, row, self.panel + k * size)
+        # Members join in order, so the factor reads only the triangle that was formed.
+        schur.entries, schur.stride = self.schur, m
+        for i in range(m):
+            self.pivots[i] = self.schur[i * m + i] * (1 + 1e-10)
+            if not self.pivots[i] > 0:
+                self.pivots[i] = 1 / self.penalties[i]
+        self.dual.size = 0
+        self.dual.append(schur, self.pivots, self.order, m)
+        memcpy(self.change, self.residual, m * sizeof(double))
+        self.dual.forward(self.change)
+        self.dual.backward(self.change)
+        # Only damping answers the part of the residual that the support cannot remove.
+        for i in range(m):
+            left += self.penalties[i] * (1e-10 * self.pivots[i] * self.change[i]) ** 2
+        return left < 1e-4 * self.merit()
+
+    cdef int minimise(self) except -1 nogil:
+        cdef Py_ssize_t i, n = self.n, m = self.m
+        cdef int _round, growths = 0
+        cdef double worst, before, best = -1, size = self.inner.magnitude
+        cdef bint solved
+        fill(n, 0, self.travel)
+        worst = self.measure()
+        for i in range(m):
+            axpy(n, self.multipliers[i], self.rows + i * n, self.inner.gradient)
+            self.change[i] = self.penalties[i] * self.residual[i] if worst > 1e-14 else 0
+        solved = self.advance()
+        for _round in range(MOST_ROUNDS):
+            worst = self.measure()
+            if worst <= 4 * DBL_EPSILON:
+                return solved
+            before = self.merit()
+            best = before if best < 0 else min(best, before)
+            # Steps from here on must not be mistaken for round-off.
+            self.inner.magnitude = min(size, 1e-3 * sqrt(before) / DBL_EPSILON)
+            memcpy(self.previous, self.residual, m * sizeof(double))
+            if self.newton_change():
+                memcpy(self.saved, self.inner.w, n * sizeof(double))
+                memcpy(self.saved + n, self.inner.gradient, n * sizeof(double))
+                memcpy(self.saved + 2 * n, self.multipliers, m * sizeof(double))
+                solved = self.advance()
+                self.measure()
+                if self.merit() < 0.7 * best:
+                    continue
+                memcpy(self.inner.w, self.saved, n * sizeof(double))
+                memcpy(self.inner.gradient, self.saved + n, n * sizeof(double))
+                memcpy(self.multipliers, self.saved + 2 * n, m * sizeof(double))
+            if worst <= 1e-13:
+                return solved
+            for i in range(m):
+                self.change[i] = self.penalties[i] * self.previous[i]
+            solved = self.advance()
+            self.measure()
+            if self.merit() > 0.1 * before:
+                if growths == MOST_GROWTHS:
+                    break
+                growths += 1
+                before = self.merit()
+                for i in range(m):
+                    if 100 * m * self.penalties[i] * self.residual[i] ** 2 >= before:
+                        self.penalties[i] *= GROWTH
+                self.stale, best = True, -1
+                self.augment()
+        return False

@@ -1,0 +1,20 @@
+from proxcy._typing import Array
+
+def gaps(
+    coef: Array, slopes: Array, l1: Array, l2: Array, lower: Array, upper: Array, alphas: Array
+) -> Array: ...
+def rounded_gaps(
+    coef: Array,
+    slopes: Array,
+    l1: Array,
+    l2: Array,
+    lower: Array,
+    upper: Array,
+    noise: Array,
+    stiffness: Array,
+    scales: Array,
+) -> Array: ...
+def pressures(slopes: Array, lower: Array, upper: Array) -> Array: ...
+def steepest(
+    coef: Array, slopes: Array, l1: Array, l2: Array, lower: Array, upper: Array, norms: Array
+) -> float: ...

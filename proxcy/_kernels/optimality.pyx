@@ -1,0 +1,164 @@
+"""How far a point is from optimal for a separable term: the duality gap, and each slope."""
+cimport numpy as cnp
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, fabs
+
+from .arrays cimport doubles, length
+from .coordinate cimport Separable, descent
+from .vector cimport clip, shrink
+
+import numpy as np
+
+cnp.import_array()
+
+
+cdef inline double young(
+    double w, double v, double l1, double l2, double lower, double upper, double stiffness
+) noexcept nogil:
+    """The most that ``v z + l1 |z| + l2 z^2 / 2 + stiffness (z - w)^2 / 2`` falls from z = w.
+
+    With no stiffness this is the Fenchel-Young gap ``h(w) + h*(-v) + v w``. It is summed over the
+    pieces on the way down, so nothing cancels.
+    """
+    cdef double slope = v + l2 * w, curvature = l2 + stiffness, fall = 0, run, steep
+    if slope + (l1 if w > 0 else -l1) > 0:
+        w, slope, upper = -w, -slope, -lower
+    if w < 0:
+        steep, run = l1 - slope, min(upper, 0.0) - w
+        if steep <= 0 or run <= 0:
+            return 0
+        if steep < curvature * run:
+            return steep * steep / (2 * curvature)
+        fall, slope, w = run * (steep - curvature * run / 2), slope + curvature * run, w + run
+    steep, run = -slope - l1, upper - w
+    if steep <= 0 or run <= 0:
+        return fall
+    if curvature > 0 and steep < curvature * run:
+        return fall + steep * steep / (2 * curvature)
+    return fall + (run * (steep - curvature * run / 2) if run < INFINITY else INFINITY)
+
+
+def gaps(
+    cnp.ndarray coef, cnp.ndarray slopes, cnp.ndarray l1, cnp.ndarray l2, cnp.ndarray lower,
+    cnp.ndarray upper, cnp.ndarray alphas,
+):
+    """The separable part of the duality gap, for each row of `coef` and `slopes`.
+
+    Row k's penalty is ``alphas[k]`` times the given one. Returns four arrays: the gap at the dual
+    point as it is; a scale s that brings it within the L1 weights; the gap at s times the point;
+    and the penalty's value.
+    """
+    cdef Py_ssize_t j, k, p = length(l1), count = length(alphas)
+    cdef const double* w = doubles(coef, count * p)
+    cdef const double* v = doubles(slopes, count * p)
+    cdef const double* scales = doubles(alphas, count)
+    cdef Separable h
+    h.l1, h.l2 = doubles(l1, p), doubles(l2, p)
+    h.lower, h.upper = doubles(lower, p), doubles(upper, p)
+    result, room = np.empty((4, count)), np.empty(p, np.intp)
+    cdef double* out = doubles(result, 0)
+    cdef Py_ssize_t* unsettled = <Py_ssize_t*> cnp.PyArray_DATA(room)
+    cdef Py_ssize_t i, found
+    cdef double alpha, weight, ridge, scale, plain, scaled, value
+    with nogil:
+        for k in range(count):
+            alpha, scale, plain, scaled, value, found = scales[k], 1, 0, 0, 0, 0
+            for j in range(p):
+                weight = alpha * h.l1[j]
+                if w[j] != 0 or not fabs(v[j]) <= weight:
+                    unsettled[found] = j
+                    found += 1
+                    if weight > 0 and scale * fabs(v[j]) > weight and (
+                        w[j] < h.upper[j] if v[j] < 0 else w[j] > h.lower[j]
+                    ):
+                        scale = weight / fabs(v[j]) * (1 - 2 * DBL_EPSILON)
+            for i in range(found):
+                j = unsettled[i]
+                weight, ridge = alpha * h.l1[j], alpha * h.l2[j]
+                plain += young(w[j], v[j], weight, ridge, h.lower[j], h.upper[j], 0)
+                scaled += young(w[j], scale * v[j], weight, ridge, h.lower[j], h.upper[j], 0)
+                value += weight * fabs(w[j]) + ridge * w[j] * w[j] / 2
+                if v[j] != v[j]:
+                    plain = scaled = INFINITY
+            out[k], out[count + k] = plain, scale
+            out[2 * count + k], out[3 * count + k] = scaled, value
+            w += p
+            v += p
+    return result
+
+
+def rounded_gaps(
+    cnp.ndarray coef, cnp.ndarray slopes, cnp.ndarray l1, cnp.ndarray l2, cnp.ndarray lower,
+    cnp.ndarray upper, cnp.ndarray noise, cnp.ndarray stiffness, cnp.ndarray scales,
+):
+    """The gap at ``scales[k]`` times each row's dual point, forgiving round-off.
+
+    Each slope first moves towards optimality by up to its `noise`. What is left of it meets at
+    least the curvature `stiffness`, so the result is finite.
+    """
+    cdef Py_ssize_t j, k, p = length(l1), count = length(scales)
+    cdef const double* w = doubles(coef, count * p)
+    cdef const double* v = doubles(slopes, count * p)
+    cdef const double* slack = doubles(noise, count * p)
+    cdef const double* least = doubles(stiffness, p)
+    cdef const double* scale = doubles(scales, count)
+    cdef Separable h
+    h.l1, h.l2 = doubles(l1, p), doubles(l2, p)
+    h.lower, h.upper = doubles(lower, p), doubles(upper, p)
+    result = np.zeros(count)
+    cdef double* out = doubles(result, 0)
+    cdef double slope, best
+    with nogil:
+        for k in range(count):
+            for j in range(p):
+                slope = scale[k] * v[j]
+                best = -h.l2[j] * w[j] - (h.l1[j] if w[j] > 0 else -h.l1[j])
+                if w[j] == 0:
+                    best = clip(slope, -h.l1[j], h.l1[j])
+                slope = best + shrink(slope - best, slack[j])
+                if slope != best:
+                    out[k] += young(
+                        w[j], slope, h.l1[j], h.l2[j], h.lower[j], h.upper[j], least[j]
+                    ) if slope == slope else INFINITY
+            w += p
+            v += p
+            slack += p
+    return result
+
+
+def steepest(
+    cnp.ndarray coef, cnp.ndarray slopes, cnp.ndarray l1, cnp.ndarray l2, cnp.ndarray lower,
+    cnp.ndarray upper, cnp.ndarray norms,
+):
+    """The steepest feasible descent along any coordinate, per unit of its column's norm."""
+    cdef Py_ssize_t j, p = length(l1)
+    cdef const double* w = doubles(coef, p)
+    cdef const double* v = doubles(slopes, p)
+    cdef const double* unit = doubles(norms, p)
+    cdef Separable h
+    h.l1, h.l2 = doubles(l1, p), doubles(l2, p)
+    h.lower, h.upper = doubles(lower, p), doubles(upper, p)
+    cdef double worst = 0
+    with nogil:
+        for j in range(p):
+            if unit[j] > 0 and (w[j] != 0 or fabs(v[j]) > h.l1[j]):
+                worst = max(worst, fabs(descent(&h, j, w[j], v[j])) / unit[j])
+    return worst
+
+
+def pressures(cnp.ndarray slopes, cnp.ndarray lower, cnp.ndarray upper):
+    """How hard each slope pushes a variable away from zero in a direction that its bounds allow."""
+    cdef Py_ssize_t j, p = length(slopes)
+    cdef const double* v = doubles(slopes, p)
+    cdef const double* low = doubles(lower, p)
+    cdef const double* high = doubles(upper, p)
+    result = np.empty(p)
+    cdef double* out = doubles(result, 0)
+    cdef double up, down
+    with nogil:
+        for j in range(p):
+            up, down = -v[j], v[j]
+            up = up if high[j] > 0 else -INFINITY
+            down = down if low[j] < 0 else -INFINITY
+            out[j] = up if up > down else down
+    return result

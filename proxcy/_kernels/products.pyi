@@ -1,0 +1,19 @@
+from proxcy._kernels.lines import Lines
+from proxcy._typing import Array
+
+class Tile:
+    def __init__(
+        self,
+        lines: Lines,
+        by_rows: bool,
+        columns: Array | None,
+        left: int,
+        shift: Array,
+        top: int,
+        bottom: int,
+    ) -> None: ...
+    def matvec(self, coef: Array, out: Array) -> None: ...
+    def rmatvec(self, vector: Array, out: Array) -> None: ...
+    def moments(self, weights: Array, vector: Array, out: Array) -> None: ...
+    def pack(self, scale: Array | None, out: Array) -> None: ...
+    def cross(self, rows: Lines, weights: Array, out: Array) -> None: ...

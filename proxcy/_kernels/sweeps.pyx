@@ -1,0 +1,83 @@
+"""Coordinate descent on a quadratic model, reading the columns of X instead of a Gram matrix."""
+cimport cython
+cimport numpy as cnp
+from libc.math cimport fabs
+
+from .arrays cimport doubles, doubles_or_null, indices, length
+from .coordinate cimport Separable, descent, is_free, minimiser
+from .interrupt cimport spend
+from .lines cimport Line, Lines, line_add, line_at, line_dot
+
+cnp.import_array()
+
+
+@cython.final
+cdef class Sweeper:
+    """The model's Hessian is ``Z' diag(weights) Z``, where Z is X less `means`.
+
+    X is the chosen `columns` of `lines`, each less its `shift`. The `means` are zero, or X's own
+    under these weights. Equal weights may be given as `weight` alone, with `weights` None.
+    """
+
+    cdef Lines lines
+    cdef Py_ssize_t p
+    cdef const Py_ssize_t* columns
+    cdef const double* shift
+    cdef const double* means
+    cdef const double* diagonal
+    cdef const double* weights
+    cdef double weight, total_weight, work
+    cdef object owners
+
+    def __cinit__(
+        self, Lines lines not None, cnp.ndarray columns, cnp.ndarray shift, cnp.ndarray means,
+        cnp.ndarray diagonal, cnp.ndarray weights, double weight,
+    ):
+        cdef Py_ssize_t j, p = length(columns)
+        self.lines, self.p, self.columns = lines, p, indices(columns, p)
+        self.shift, self.means = doubles(shift, p), doubles(means, p)
+        self.diagonal, self.weights = doubles(diagonal, p), doubles_or_null(weights, lines.size)
+        self.weight = weight if weights is None else 1
+        self.total_weight = weight * lines.size if weights is None else weights.sum()
+        self.owners = columns, shift, means, diagonal, weights
+        for j in range(p):
+            if not 0 <= self.columns[j] < lines.count:
+                raise IndexError("a column lies outside the matrix")
+
+    def sweep(
+        self, cnp.ndarray l1, cnp.ndarray l2, cnp.ndarray lower, cnp.ndarray upper,
+        cnp.ndarray tolerance, cnp.ndarray gradient, cnp.ndarray w, cnp.ndarray image,
+        bint support_only,
+    ):
+        """Update each coordinate of `w` once, or each free one.
+
+        `gradient` is the model's at its centre, and `image` is ``weights * (X @ (w - centre))``,
+        which is kept so. Returns the number of coordinates whose slope exceeded `tolerance`, the
+        number that entered or left the support, and the model's decrease (at least).
+        """
+        cdef Py_ssize_t j, p = self.p, violations = 0, changes = 0
+        cdef Separable terms
+        terms.l1, terms.l2 = doubles(l1, p), doubles(l2, p)
+        terms.lower, terms.upper = doubles(lower, p), doubles(upper, p)
+        cdef const double* allowed = doubles(tolerance, p)
+        cdef const double* g = doubles(gradient, p)
+        cdef double* x = doubles(w, p)
+        cdef double* q = doubles(image, self.lines.size)
+        cdef double slope, z, decrease = 0, total = image.sum()
+        cdef Line line
+        with nogil:
+            for j in range(p):
+                if support_only and not is_free(&terms, j, x[j]):
+                    continue
+                line = line_at(self.lines, self.columns[j])
+                slope = g[j] + line_dot(line, self.shift[j], q) - self.means[j] * total
+                violations += fabs(descent(&terms, j, x[j], slope)) > allowed[j]
+                z = minimiser(&terms, j, x[j], slope, self.diagonal[j])
+                if z != x[j]:
+                    changes += is_free(&terms, j, x[j]) != is_free(&terms, j, z)
+                    line_add(line, self.shift[j], (z - x[j]) * self.weight, self.weights, q)
+                    total += (z - x[j]) * self.means[j] * self.total_weight
+                    decrease += (self.diagonal[j] + terms.l2[j]) * (z - x[j]) * (z - x[j]) / 2
+                    x[j] = z
+                spend(&self.work, 2 * line.size + 20)
+        return violations, changes, decrease

@@ -1,0 +1,1 @@
+"""Quadratic models with a nonsmooth term: the scaled prox."""

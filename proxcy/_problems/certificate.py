@@ -1,0 +1,178 @@
+"""The duality gap: a bound on how far a point's objective is above the optimum."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from proxcy._kernels import optimality
+from proxcy._metrics.dense import EPS
+from proxcy._metrics.dense_lifting import Lifting
+from proxcy._metrics.terms import Multipliers, Rows, Terms
+from proxcy._problems.datafit import Datafit, Point
+from proxcy._typing import Array
+
+# The round-off in a slope, relative to the sizes of the terms that are summed in it.
+NOISE = 16 * EPS
+# How far a row or ball may be violated, relative to the sizes of its terms.
+SLACK = 1e-12
+ONE = np.ones(1)
+
+
+@dataclass(frozen=True, slots=True)
+class Certificate:
+    """`gap` is infinite at an infeasible point, and otherwise at most `objective`.
+
+    A `strict` gap comes from a feasible dual point. Along a direction that no penalty or bound
+    limits there is none unless the slope is exactly zero. There a slope within round-off counts as
+    zero, and the rest of it is charged as if the curvature were machine epsilon times the column's.
+    """
+
+    objective: float
+    gap: float
+    converged: bool
+    strict: bool
+
+
+def round_off(value: Array | float, magnitude: Array | float, curvature: float = 1.0) -> Array:
+    """The gap that float64 cannot resolve, at a fit of this value and magnitude."""
+    noise = NOISE * magnitude / np.sqrt(curvature)
+    return noise * (np.sqrt(2 * value) + noise)
+
+
+def certify(
+    fit: Datafit,
+    terms: Terms,
+    coef: Array,
+    point: Point,
+    gradient: Array,
+    multipliers: Multipliers,
+    tol: float,
+) -> Certificate:
+    """Judge `coef`, which lies within its bounds, with the dual point that its gradient gives.
+
+    Any `multipliers` give a valid bound, and the optimal ones a tight one.
+    """
+    objective, fixed, priced_gap, coupling = point.value, 0.0, 0.0, 0.0
+    rows = terms.rows
+    if terms.coupled:
+        multipliers = admissible(terms, multipliers)
+        objective += terms.penalty(coef)
+        fixed = _ball_gap(terms, coef, multipliers)
+        if rows is not None:
+            blur = _row_round_off(rows, coef, fit.norms, point)
+            priced_gap = _row_gap(rows, coef, multipliers.rows, blur)
+            coupling = abs(rows.matrix).T @ np.abs(multipliers.rows)
+        if not fixed + priced_gap < np.inf:
+            return Certificate(objective, np.inf, False, True)
+    inner, slopes = terms.priced(gradient, multipliers)
+    plain, scale, scaled, penalty = optimality.gaps(coef, slopes, *inner.arrays, ONE)[:, 0].tolist()
+    if not terms.coupled:
+        objective += penalty
+    curvature = point.curvature or 1.0
+    floor = round_off(point.value, point.magnitude, curvature) + NOISE * objective
+    target = max(tol * objective, float(floor) if fit.quadratic else NOISE * objective)
+
+    gap = min(plain + priced_gap + fixed, objective)
+    shrunk = fixed + scale * priced_gap
+    if scale < 1:
+        if rows is not None:  # the row gap is convex in the scale
+            shrunk += (1 - scale) * float(rows.l1 @ np.abs(rows.matrix @ coef))
+        if scaled + shrunk < gap:
+            gap = min(gap, scaled + shrunk + fit.dual_gap(point, scale))
+    if gap <= target:
+        return Certificate(objective, gap, True, True)
+
+    noise = NOISE * (point.magnitude * fit.norms + coupling + inner.l1 + inner.l2 * np.abs(coef))
+    stiffness = EPS * curvature * fit.norms**2
+    for share, rest in [(1.0, priced_gap + fixed), (scale, shrunk)][: 1 + (scale < 1)]:
+        if rest < gap:
+            rest += optimality.rounded_gaps(
+                coef, slopes, *inner.arrays, noise, stiffness, share * ONE
+            )[0]
+        if rest < gap:
+            gap = min(gap, float(rest) + fit.dual_gap(point, share))
+    return Certificate(objective, gap, gap <= target, False)
+
+
+def certify_lifted(
+    lifting: Lifting,
+    variables: Array,
+    prices: Array,
+    values: Array,
+    gradients: Array,
+    norms: Array,
+    magnitudes: Array,
+    tol: float,
+) -> tuple[Array, Array, Array]:
+    """`certify` for many least-squares points at once, a row each, where all rows are equalities.
+
+    Returns the objectives, the gaps and which have converged. One that has not may still pass
+    `certify`, which tries more dual points.
+    """
+    terms, matrix = lifting.terms, lifting.matrix
+    sizes = np.abs(variables)
+    objectives = values + sizes @ terms.l1 + variables**2 @ terms.l2 / 2
+    feasible = np.abs(variables @ matrix.T - lifting.targets) <= SLACK * (sizes @ np.abs(matrix).T)
+    noise = magnitudes[:, None] * norms + np.abs(prices) @ np.abs(matrix) + terms.l1
+    noise += terms.l2 * sizes
+    slopes, ones = gradients + prices @ matrix, np.ones(len(values))
+    gaps = optimality.rounded_gaps(
+        variables, slopes, *terms.arrays, NOISE * noise, EPS * norms**2, ones
+    )
+    # A value that comes from a Gram matrix may be too high by its round-off.
+    least = objectives - NOISE * magnitudes**2
+    converged = gaps <= np.maximum(tol * least, round_off(0.0, magnitudes))
+    return objectives, gaps, converged & feasible.all(axis=1)
+
+
+def admissible(terms: Terms, multipliers: Multipliers) -> Multipliers:
+    """The nearest multipliers at which the dual function is finite."""
+    prices, rows = multipliers.rows, terms.rows
+    if rows is not None:
+        least = np.where(rows.lower > -np.inf, -np.inf, -rows.l1)
+        prices = np.clip(prices, least, np.where(rows.upper < np.inf, np.inf, rows.l1))
+    return Multipliers(prices, max(multipliers.l1_ball, 0.0), max(multipliers.l2_ball, 0.0))
+
+
+def _row_round_off(rows: Rows, coef: Array, norms: Array, point: Point) -> Array:
+    """How far each row's value may stray.
+
+    That is relative to its own terms, plus the round-off in the coefficients as a whole: in their
+    own units or in those of the fit, whichever is less.
+    """
+    entries = abs(rows.matrix)
+    curved = norms > 0
+    whole = np.full(len(coef), np.abs(coef).max())
+    reach = point.magnitude / (point.curvature or 1.0)
+    whole[curved] = np.minimum(whole[curved], reach / norms[curved])
+    return entries @ (SLACK * np.abs(coef) + NOISE * whole * (coef != 0))
+
+
+def _row_gap(rows: Rows, coef: Array, prices: Array, blur: Array) -> float:
+    """The rows' share of the gap, or infinity if one is violated."""
+    values = rows.matrix @ coef
+    if not ((values >= rows.lower - blur) & (values <= rows.upper + blur)).all():
+        return np.inf
+    values = np.where(np.abs(values) <= blur, 0, values)
+    values = np.where(values <= rows.lower + blur, rows.lower, values)
+    values = np.where(values >= rows.upper - blur, rows.upper, values)
+    ridge = np.zeros(len(rows))
+    return float(
+        optimality.gaps(values, -prices, rows.l1, ridge, rows.lower, rows.upper, ONE)[0, 0]
+    )
+
+
+def _ball_gap(terms: Terms, coef: Array, multipliers: Multipliers) -> float:
+    """The balls' share of the gap, or infinity if the point is outside one."""
+    gap = 0.0
+    for order, radius, price in [
+        (1, terms.l1_radius, multipliers.l1_ball),
+        (2, terms.l2_radius, multipliers.l2_ball),
+    ]:
+        if radius < np.inf:
+            norm = float(np.linalg.norm(coef, order))
+            if not norm <= radius * (1 + SLACK):
+                return np.inf
+            if price and norm < radius * (1 - SLACK):
+                gap += price * (radius - norm) * (1 if order == 1 else (radius + norm) / 2)
+    return gap

@@ -1,0 +1,105 @@
+"""The weighted mean of any row-wise loss of ``X w + b + offset``."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from proxcy._designs.base import Design
+from proxcy._losses import Loss
+from proxcy._problems.datafit import Point
+from proxcy._problems.rows import RowFit, unit_weights
+from proxcy._typing import Array
+
+EPS = float(np.finfo(float).eps)
+
+
+class _Rows(NamedTuple):
+    weighted_slopes: Array
+    slopes: Array
+    curvatures: Array
+    eta: Array
+    level: float  # the intercept of the centred design
+
+
+class GLMFit(RowFit):
+    """With an intercept, the loss must have a finite minimum over it: both classes, a count > 0."""
+
+    def __init__(
+        self,
+        design: Design,
+        loss: Loss,
+        weights: Array | None = None,
+        fit_intercept: bool = True,
+        offset: Array | None = None,
+    ) -> None:
+        weights = unit_weights(weights, design.n_samples)
+        survey = design.survey(weights, np.zeros(len(weights)), fit_intercept)
+        super().__init__(survey, weights, fit_intercept)
+        self.loss, self.offset = loss, offset
+        self.base = loss.unit + (0 if offset is None else float(weights @ np.abs(offset)))
+
+    def evaluate(self, coef: Array, near: Point | None = None) -> Point:
+        eta = self.design.matvec(coef)
+        if self.offset is not None:
+            eta += self.offset
+        level = 0.0
+        if self.fit_intercept:
+            level, slopes, curvatures = self._best_level(eta, near)
+            eta += level
+        else:
+            slopes, curvatures = self.loss.derivatives(eta)
+        weights = self.weights
+        weighted, stiff = weights * slopes, weights * curvatures
+        magnitude = np.sqrt(weighted @ slopes) + np.sqrt(stiff @ curvatures) * self.magnitude(
+            coef, self.base + abs(level)
+        )
+        return Point(
+            float(weights @ self.loss.values(eta)),
+            level - float(self.means @ coef),
+            float(magnitude),
+            float(stiff.sum()),
+            _Rows(weighted, slopes, curvatures, eta, level),
+        )
+
+    def _best_level(self, eta: Array, near: Point | None) -> tuple[float, Array, Array]:
+        """Newton's method on the intercept, within a bracket; and the derivatives at its root."""
+        weights, unit = self.weights, self.loss.unit
+        if near is None or near.curvature == 0:
+            level = self.loss.first_intercept(eta, weights)
+        else:
+            before = near.state
+            level = float((weights * before.curvatures) @ (before.eta - eta)) / near.curvature
+        low, high, reach = -np.inf, np.inf, 2 * unit
+        for _ in range(300):
+            slopes, curvatures = self.loss.derivatives(eta + level)
+            slope, curvature = float(weights @ slopes), float(weights @ curvatures)
+            if slope == 0:
+                break
+            if abs(slope) <= max(1e-9 * unit, 2 * EPS * abs(level)) * curvature:
+                # The last step is so short that its first-order effect is exact.
+                step = -slope / curvature
+                return level + step, slopes + step * curvatures, curvatures
+            low, high = (low, level) if slope > 0 else (level, high)
+            step = -slope / max(curvature, abs(slope) / reach)
+            if high - low < np.inf and not abs(step) < 0.9 * (high - low):
+                step = (low + high) / 2 - level
+            elif abs(step) > unit / 2 and high - low == np.inf:
+                step, reach = np.copysign(max(abs(step), reach / 4), step), 3 * reach
+            if level + step == level:
+                break
+            level += float(step)
+        return level, slopes, curvatures
+
+    def row_curvatures(self, point: Point, caution: float) -> Array:
+        state = point.state
+        return self.weights * self.loss.model_curvatures(state.eta, state.curvatures, caution)
+
+    def dual_gap(self, point: Point, scale: float) -> float:
+        if scale > 1 - 1e-10:  # convex in the scale, zero at 1, and the loss's value at 0
+            return (1 - scale) * point.value
+        gaps = self.loss.gaps(point.state.eta, point.state.slopes, scale)
+        return max(float(self.weights @ gaps), 0.0)
+
+    def separated(self, point: Point) -> bool:
+        eta = point.state.eta
+        return self.loss.separated(eta if self.offset is None else eta - self.offset, self.weights)

@@ -1,0 +1,41 @@
+"""Cheap points to start from."""
+
+import numpy as np
+
+from proxcy._metrics.dense import EPS
+from proxcy._metrics.terms import Terms
+from proxcy._typing import Array
+
+
+def is_feasible(terms: Terms, w: Array) -> bool:
+    """Whether `w`, which is within its bounds, meets the rows and balls to round-off."""
+    rows, slack = terms.rows, 1e3 * EPS
+    return bool(
+        (rows is None or (rows.violations(w) <= slack * rows.sizes(w)).all())
+        and (terms.l1_radius == np.inf or np.abs(w).sum() <= terms.l1_radius * (1 + slack))
+        and (terms.l2_radius == np.inf or np.linalg.norm(w) <= terms.l2_radius * (1 + slack))
+    )
+
+
+def fill_one_row(terms: Terms, w: Array, gradient: Array) -> Array | None:
+    """If one row is violated, a feasible point that moves few entries, the cheapest first."""
+    rows = terms.rows
+    if rows is None or len(violated := np.flatnonzero(rows.violations(w))) != 1:
+        return None
+    one = rows.take(violated)
+    row = one.dense()[0]
+    needed = np.clip(row @ w, one.lower[0], one.upper[0]) - row @ w
+    movers = np.flatnonzero(row)
+    rates = row[movers] * np.sign(needed)
+    order = np.argsort(gradient[movers] / rates, kind="stable")
+    movers, rates = movers[order], rates[order]
+    ends = np.where(rates > 0, terms.upper[movers], terms.lower[movers])
+    gains = np.cumsum(np.minimum((ends - w[movers]) * rates, abs(needed)))
+    last = int(np.searchsorted(gains, abs(needed)))
+    if last == len(movers):
+        return None
+    w = w.copy()
+    w[movers[:last]] = ends[:last]
+    w[movers[last]] += (abs(needed) - (gains[last - 1] if last else 0)) / rates[last]
+    w = terms.clip(w)
+    return w if is_feasible(terms, w) else None

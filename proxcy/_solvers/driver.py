@@ -1,0 +1,128 @@
+"""What every method shares: the iteration limit, history, progress, callbacks and interrupts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from proxcy._metrics.terms import Multipliers
+from proxcy._problems.certificate import Certificate
+from proxcy._threads import check_cancelled
+from proxcy._typing import Array
+
+CONVERGED = "converged"
+LIMIT = "the iteration limit was reached"
+STALLED = "round-off prevents further progress"
+STOPPED = "the callback stopped it"
+SEPARATED = "the classes show perfect separation, so no finite optimum exists"
+
+
+class Record(NamedTuple):
+    """One line of a solve's history. A measure that the method does not have is NaN."""
+
+    iteration: int
+    objective: float
+    gap: float
+    residual: float
+
+
+@dataclass(frozen=True, slots=True)
+class Options:
+    """How to solve. A `max_iter` of None is the method's own default."""
+
+    method: str = "auto"
+    tol: float = 1e-6
+    max_iter: int | None = None
+    verbose: bool = False
+
+
+@dataclass(slots=True)
+class Solution:
+    """The best point that a solve found. `status` says why it ended."""
+
+    coef: Array
+    intercept: Any
+    multipliers: Multipliers
+    certificate: Certificate
+    method: str = ""
+    n_iter: int = 0
+    status: str = CONVERGED
+    history: list[Record] = field(default_factory=list)
+
+    @property
+    def converged(self) -> bool:
+        return self.status == CONVERGED
+
+    def beats(self, other: "Solution | None") -> bool:
+        """Proved beats unproved, feasible beats infeasible, and then the lower objective wins."""
+        if other is None or self.certificate.converged:
+            return True
+        mine, theirs = self.certificate, other.certificate
+        if theirs.converged or theirs.gap == np.inf or mine.gap == np.inf:
+            return theirs.gap == np.inf
+        return mine.objective <= theirs.objective * (1 + 1e-14)
+
+
+class Driver:
+    """A method reports each point that it judges, and goes on for as long as it is told to."""
+
+    def __init__(
+        self,
+        method: str,
+        max_iter: int,
+        verbose: bool = False,
+        callback: Callable[[Array], object] | None = None,
+    ) -> None:
+        self.method, self.max_iter, self.verbose, self.callback = (
+            method,
+            max_iter,
+            verbose,
+            callback,
+        )
+        self.history: list[Record] = []
+        self.n_iter = 0
+        self.status = STALLED  # unless `proceed` ends the solve, the method gave up
+        self.best: Solution | None = None
+        self._next_print = 0
+
+    @property
+    def remaining(self) -> int:
+        return self.max_iter - self.n_iter
+
+    def proceed(self, x: Array, objective: float, gap: float, residual: float, done: bool) -> bool:
+        """Record the point after `n_iter` iterations. Returns whether to take another."""
+        check_cancelled()
+        record = Record(self.n_iter, objective, gap, residual)
+        self.history.append(record)
+        stopped = self.callback is not None and self.n_iter > 0 and self.callback(x)
+        ended = done or stopped or self.n_iter >= self.max_iter
+        if self.verbose and (ended or self.n_iter >= self._next_print):
+            self._print(record)
+        if ended:
+            self.status = CONVERGED if done else STOPPED if stopped else LIMIT
+        return not ended
+
+    def judge(self, found: Solution, residual: float = np.nan, finish: bool = True) -> bool:
+        """`proceed` for a certified point. With ``finish=False`` go on even if it has converged."""
+        if found.beats(self.best):
+            self.best = found
+        proof = found.certificate
+        done = proof.converged and (finish or self.remaining <= 0)
+        return self.proceed(found.coef, proof.objective, proof.gap, residual, done)
+
+    def solution(self) -> Solution:
+        best = self.best
+        assert best is not None
+        best.method, best.n_iter, best.history = self.method, self.n_iter, self.history
+        best.status = CONVERGED if best.certificate.converged else self.status
+        return best
+
+    def _print(self, record: Record) -> None:
+        if len(self.history) == 1:
+            print(
+                f"{self.method}\n{'iteration':>10} {'objective':>18} {'gap':>10} {'residual':>10}"
+            )
+        cells = ["-" if np.isnan(value) else f"{value:.2e}" for value in record[2:]]
+        print(f"{record.iteration:>10} {record.objective:>18.10e} {cells[0]:>10} {cells[1]:>10}")
+        self._next_print = record.iteration + 1 + record.iteration // 2

@@ -1,0 +1,274 @@
+"""Proximal Newton on a working set (Lee, Sun and Saunders, 2014).
+
+Each round takes one gradient over all features, judges the point by its duality gap, admits the
+features that violate optimality, and minimises the quadratic model on the working set. Least
+squares is its own model, so further rounds on the same set are iterative refinement.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from proxcy._kernels import optimality
+from proxcy._metrics.dense import EPS
+from proxcy._metrics.terms import Multipliers, Terms
+from proxcy._problems.certificate import NOISE, Certificate, certify
+from proxcy._problems.datafit import Datafit, Point
+from proxcy._problems.start import fill_one_row, is_feasible
+from proxcy._solvers.driver import SEPARATED, Driver, Options, Solution
+from proxcy._solvers.newton_model import NewtonModel
+from proxcy._solvers.working_set import WorkingSet
+from proxcy._typing import Array
+
+METHOD = "proximal_newton"
+MAX_ITER = 500
+# The share of the optimality residual that a step may leave when more rounds are sure to follow.
+FORCING = 0.03
+# Past this condition number of the Gram block, refinement no longer matches QR.
+ILL_CONDITIONED = 1e10
+
+
+class ProximalNewton:
+    """Keeps its working set, Gram block and factor between calls of `solve`, as a path needs.
+
+    Those calls' terms may differ in the strength of the penalty only.
+    """
+
+    def __init__(
+        self,
+        fit: Datafit,
+        terms: Terms,
+        coef: Array | None = None,
+        multipliers: Multipliers | None = None,
+    ) -> None:
+        self.fit, self.model = fit, NewtonModel()
+        self.multipliers = multipliers or terms.no_multipliers()
+        self.move_to(terms.clip(np.zeros(fit.n_features) if coef is None else coef))
+        self.feasible = not terms.coupled or is_feasible(terms, self.coef)
+        if not self.feasible:
+            filled = fill_one_row(terms, terms.clip(np.zeros(fit.n_features)), self.gradient)
+            if filled is not None:
+                self.move_to(filled)
+                self.feasible = True
+        # Holding features at zero needs a feasible point, and gains nothing if rows chain them.
+        chained = terms.rows is not None and 4 * len(terms.rows) > fit.n_features
+        origin = terms.rows is None or is_feasible(terms, np.zeros(fit.n_features))
+        self.working = WorkingSet(fit, terms, self.coef, chained or not (self.feasible or origin))
+
+    def move_to(self, coef: Array, point: Point | None = None) -> None:
+        self.coef, self.point = coef, point or self.fit.evaluate(coef)
+        self.gradient = self.fit.gradient(self.point)
+
+    def solve(self, terms: Terms, options: Options, guess: Array | None = None) -> Solution:
+        """`guess` is a better start for the first model than the present point, if one is known."""
+        driver = Driver(METHOD, options.max_iter or MAX_ITER, options.verbose)
+        tol, model = options.tol, self.model
+        accuracy, idle, least, refined = 0.3 * min(tol, 1e-2), 0, np.inf, False
+        model.use_qr = False
+        while True:
+            proof = certify(
+                self.fit, terms, self.coef, self.point, self.gradient, self.multipliers, tol
+            )
+            priced, slopes = terms.priced(self.gradient, self.multipliers)
+            residual = optimality.steepest(self.coef, slopes, *priced.arrays, self.fit.norms)
+            refine = proof.converged and not refined and self._needs_refinement(terms, proof)
+            if separated := self._separated(terms, proof):
+                proof = replace(proof, converged=False, gap=proof.objective)
+            found = Solution(self.coef, self.point.intercept, self.multipliers, proof)
+            if refine and not separated and self._ill_conditioned(terms):
+                # This gap rests on a curvature that the Gram block cannot vouch for.
+                model.use_qr = True
+                if not proof.strict:
+                    found.certificate = replace(proof, converged=False, gap=proof.objective)
+            if not driver.judge(found, residual, finish=not refine) or separated:
+                driver.status = SEPARATED if separated else driver.status
+                break
+            driver.n_iter += 1
+            if refine and not model.use_qr:
+                refined = True
+                self._refine(terms)
+                continue
+            before = proof.objective
+            violators = self._round(terms, priced, slopes, proof, accuracy, guess)
+            guess, refined = None, model.use_qr
+            fell = self.point.value + terms.penalty(self.coef) < before * (1 - 1e-9)
+            progress = violators or (fell and self.feasible) or proof.gap < least / 2
+            idle, least = 0 if progress else idle + 1, min(least, proof.gap)
+            if not violators and (self.fit.quadratic or idle):
+                accuracy /= 30
+            if idle >= 3:
+                if model.use_qr or not self.feasible or not self._qr_possible(terms):
+                    break
+                model.use_qr, idle = True, 0
+        return driver.solution()
+
+    def _separated(self, terms: Terms, proof: Certificate) -> bool:
+        """Whether scaling the point up for ever lowers the loss and costs nothing."""
+        if self.fit.quadratic or proof.gap == np.inf or not self.coef.any():
+            return False
+        if terms.penalty(self.coef) > 0 or min(terms.l1_radius, terms.l2_radius) < np.inf:
+            return False
+        ray = 1e100 * self.coef
+        if (terms.clip(ray) != ray).any() or not is_feasible(terms, ray):
+            return False
+        return self.fit.separated(self.point)
+
+    def _needs_refinement(self, terms: Terms, proof: Certificate) -> bool:
+        """Without an L1 penalty the coefficients themselves are wanted, to QR's accuracy."""
+        dense = self.model.dense
+        wanted = not proof.strict or (self.fit.quadratic and not terms.l1.any())
+        return wanted and dense is not None and dense.size == len(self.working.columns)
+
+    def _qr_possible(self, terms: Terms) -> bool:
+        return self.model.can_use_qr(self.working.fit, terms)
+
+    def _ill_conditioned(self, terms: Terms) -> bool:
+        dense = self.model.dense
+        return (
+            dense is not None and self._qr_possible(terms) and dense.condition() > ILL_CONDITIONED
+        )
+
+    def _refine(self, terms: Terms) -> None:
+        """One more Newton step on the support, however small the gradient."""
+        working, dense = self.working, self.model.dense
+        assert dense is not None
+        x = working.take(self.coef)
+        face = working.terms(terms).face(x) if terms.separable else working.terms(terms)
+        size = self.point.magnitude * (1e-3 if terms.separable else 0.1)
+        found = dense.solve(face, x, working.take(self.gradient), self.multipliers, 0.0, size)
+        self.multipliers = found.multipliers
+        x = self._snapped(face, found.x)
+        self.move_to(working.spread(x), working.fit.evaluate(x, self.point))
+
+    def _snapped(self, terms: Terms, x: Array) -> Array:
+        """Put a variable on its bound if no fitted value can tell the difference."""
+        if not terms.separable:
+            return x
+        norms, near = self.working.fit.norms, NOISE * self.point.magnitude
+        for end in (terms.lower, terms.upper):
+            distance = np.minimum(np.abs(x - end), 1e150) * norms
+            x = np.where((distance < near) & (distance > 0) & (terms.l2 == 0), end, x)
+        return x
+
+    def _round(
+        self,
+        terms: Terms,
+        priced: Terms,
+        slopes: Array,
+        proof: Certificate,
+        accuracy: float,
+        guess: Array | None,
+    ) -> int:
+        """Grow the working set and improve the point on it. Returns the number of violators."""
+        working, fit, violators, relaxation = self.working, self.fit, 0, 1.0
+        if not working.complete:
+            pressures = working.pressures(priced, slopes)
+            if not terms.coupled:
+                relaxation = working.relaxation(terms, pressures)
+            support = int(np.count_nonzero(self.coef))
+            if not fit.quadratic and self.model.dense is None and guess is None:
+                working.prune(self.coef)
+            violators = working.grow(relaxation * priced.l1, pressures, support)
+        sub, sub_terms = working.fit, working.terms(terms)
+        if relaxation > 1:
+            sub_terms = sub_terms.scaled(relaxation)
+        x, gradient, point = working.take(self.coef), working.take(self.gradient), self.point
+        guess = None if guess is None else working.take(guess)
+        if not self.feasible:
+            x, point = self._restore_feasibility(sub_terms, x, gradient, point)
+            if not fit.quadratic:
+                x, point = self._descend(sub_terms, x, sub.gradient(point), point, accuracy, 1)
+        elif fit.quadratic:
+            # Exactness is wasted on a set that the next round is sure to change.
+            passing = relaxation > 1 or (
+                guess is None
+                and 20 * violators > len(x)
+                and not self.model.prefers_block(sub, sub_terms)
+            )
+            slack = 2 * EPS * point.magnitude
+            if passing:
+                slack += FORCING * optimality.steepest(x, gradient, *sub_terms.arrays, sub.norms)
+            x, self.multipliers, _ = self.model.solve(
+                sub, sub_terms, point, x, gradient, self.multipliers, accuracy, slack, guess
+            )
+            point = sub.evaluate(x)
+        else:
+            settled = relaxation == 1 and 20 * violators <= len(x)
+            several = settled and fit.pass_cost() > 3 * sub.pass_cost()
+            x, point = self._descend(sub_terms, x, gradient, point, accuracy, 10 if several else 1)
+        self.move_to(working.spread(x), point)
+        return violators
+
+    def _restore_feasibility(
+        self, terms: Terms, x: Array, gradient: Array, point: Point
+    ) -> tuple[Array, Point]:
+        """Step onto the constraints, where no line search applies.
+
+        A model that is not the fit itself is trusted only for the shortest such step.
+        """
+        sub = self.working.fit
+        if not sub.quadratic:
+            terms, gradient = terms.scaled(0.0), np.zeros(len(x))
+        x, multipliers, _ = self.model.solve(
+            sub, terms, point, x, gradient, self.multipliers, 0.0, 2 * EPS * point.magnitude
+        )
+        self.feasible = is_feasible(terms, x)
+        if sub.quadratic and self.feasible:
+            self.multipliers = multipliers
+        if not sub.quadratic:
+            self.model.forget()
+        return x, sub.evaluate(x, point)
+
+    def _descend(
+        self, terms: Terms, x: Array, gradient: Array, point: Point, accuracy: float, steps: int
+    ) -> tuple[Array, Point]:
+        """Up to `steps` damped Newton steps on the working set."""
+        sub, model = self.working.fit, self.model
+        for step in range(steps):
+            if step:
+                gradient = sub.gradient(point)
+                if certify(sub, terms, x, point, gradient, self.multipliers, accuracy).converged:
+                    break
+            slack = 2 * EPS * point.magnitude
+            if terms.separable:
+                slack += FORCING * optimality.steepest(x, gradient, *terms.arrays, sub.norms)
+            model.forget()
+            z, self.multipliers, _ = model.solve(
+                sub, terms, point, x, gradient, self.multipliers, accuracy / 3, slack
+            )
+            x, point, length = _backtrack(sub, terms, x, z, point, gradient)
+            model.caution = (
+                max(model.caution / 10, 1e-9)
+                if length == 1
+                else min(model.caution / max(length, 1e-3), 1.0)
+            )
+        return x, point
+
+
+def _backtrack(
+    fit: Datafit, terms: Terms, x: Array, z: Array, point: Point, gradient: Array
+) -> tuple[Array, Point, float]:
+    """Armijo's rule from x towards the model's minimum z. Also returns the step length."""
+    penalty, length, trial = terms.penalty(x), 1.0, z
+    objective = point.value + penalty
+    predicted = min(float(gradient @ (z - x)) + terms.penalty(z) - penalty, 0.0)
+    # A change that round-off in the objective could hide is taken on trust.
+    noise = NOISE * (objective + point.magnitude * np.sqrt(point.value / (point.curvature or 1.0)))
+    for _ in range(60):
+        moved = fit.evaluate(trial, point)
+        rise = moved.value + terms.penalty(trial) - objective
+        if rise <= 1e-4 * length * predicted + noise:
+            return trial, moved, length
+        length /= 2 if rise < objective else 8
+        trial = terms.clip(x + length * (z - x))
+    return x, point, 0.0
+
+
+def solve(
+    fit: Datafit,
+    terms: Terms,
+    options: Options,
+    coef: Array | None = None,
+    multipliers: Multipliers | None = None,
+) -> Solution:
+    return ProximalNewton(fit, terms, coef, multipliers).solve(terms, options)

@@ -1,0 +1,96 @@
+"""The features that a solver works on, while all others are held at zero."""
+
+import numpy as np
+
+from proxcy._kernels import optimality
+from proxcy._metrics.terms import Terms
+from proxcy._problems.datafit import Datafit
+from proxcy._typing import Array
+
+# With this few features, choosing among them costs more than it saves.
+FEW = 40
+# Features whose slope has this share of their L1 weight are admitted along with the violators.
+NEAR = 0.9
+# How far the penalty falls in one round, on the way down to its own value.
+STEP = 0.4
+
+
+class WorkingSet:
+    """`columns` only grows at its end, unless it is pruned. `fit` is restricted to them."""
+
+    def __init__(self, whole: Datafit, terms: Terms, coef: Array, everything: bool = False) -> None:
+        self.whole = self.fit = whole
+        p = whole.n_features
+        self.columns, self.held = np.arange(p), np.ones(p, bool)
+        self.complete = everything or p <= FEW
+        if self.complete:
+            return
+        self.kept = (terms.l1 == 0) & (terms.lower != 0) & (terms.upper != 0)
+        self.kept &= terms.l1_radius == np.inf
+        self.complete = int(np.count_nonzero(self.kept | (coef != 0))) > 0.8 * p
+        if not self.complete:
+            self._select = whole.selector()
+            self._inverse_norms = 1 / np.maximum(whole.norms, 1e-150)
+            self._batch = max(16, min(int(np.sqrt(8 * p)), whole.n_samples))
+            self.prune(coef)
+
+    def take(self, array: Array) -> Array:
+        return array if self.complete else array.take(self.columns, axis=-1)
+
+    def terms(self, terms: Terms) -> Terms:
+        return terms if self.complete else terms.take(self.columns)
+
+    def spread(self, coef: Array) -> Array:
+        """Coefficients on the working set as coefficients of every feature."""
+        if self.complete:
+            return coef
+        whole = np.zeros(len(self.held))
+        whole[self.columns] = coef
+        return whole
+
+    def prune(self, coef: Array) -> None:
+        """Let go of the features that are zero. `grow` must follow."""
+        if not self.complete:
+            self.held = self.kept | (coef != 0)
+            self.columns = np.flatnonzero(self.held)
+
+    def pressures(self, terms: Terms, slopes: Array) -> Array:
+        """How hard each feature is pushed away from zero: past its L1 weight, it must move."""
+        return optimality.pressures(slopes, terms.lower, terms.upper)
+
+    def relaxation(self, terms: Terms, pressures: Array) -> float:
+        """A multiple of the penalty whose solution is near enough for its support to be guessed."""
+        if self.complete:
+            return 1.0
+        over = np.flatnonzero((STEP * pressures > terms.l1) & ~self.held)
+        over = over[terms.l1[over] > 0]
+        if len(over) <= self._batch:
+            return 1.0
+        with np.errstate(over="ignore"):
+            ratios = pressures[over] / terms.l1[over]
+        # Violators that fit in one batch need no easing in.
+        fitting = np.partition(ratios, -self._batch)[-self._batch]
+        factor = min(STEP * ratios.max(), fitting, 1e100)
+        return float(factor) if factor > 1.2 else 1.0
+
+    def grow(self, weights: Array, pressures: Array, support: int) -> int:
+        """Admit about as many features as the support has. Returns the number of violators."""
+        if self.complete:
+            return 0
+        margins = pressures - NEAR * weights
+        candidates = np.flatnonzero((margins > 0) & ~self.held)
+        excess = pressures[candidates] - weights[candidates]
+        violators = int(np.count_nonzero(excess > 0))
+        if violators:
+            count = min(max(self._batch, support), 16 + 4 * violators)
+            if len(candidates) > count:
+                scores = excess * self._inverse_norms[candidates]
+                candidates = np.sort(candidates[np.argpartition(scores, -count)[-count:]])
+            self.held[candidates] = True
+            self.columns = np.concatenate([self.columns, candidates])
+        elif len(self.columns) == 0:
+            self.held[0], self.columns = True, np.zeros(1, np.intp)
+        elif self.fit is not self.whole and self.fit.n_features == len(self.columns):
+            return 0
+        self.fit = self._select(self.columns)
+        return violators
