@@ -16,6 +16,8 @@ cnp.import_array()
 cdef enum:
     # Long sums are added up a block at a time, which keeps their round-off small.
     BLOCK = 512
+    # Lanes of a loop with a comparison, which GCC fails to vectorise once it has unrolled 16.
+    WIDE = 32
 
 cdef enum Shape:
     SIMPLEX
@@ -27,6 +29,9 @@ ctypedef struct Threshold:
     double pivot
     double offset
 
+# As a variable: given the constant, GCC turns a minimum and a maximum into nine instructions.
+cdef double infinity = INFINITY
+
 
 cdef inline floating entry(floating x, bint absolute) noexcept nogil:
     return <floating> fabs(x) if absolute else x
@@ -36,25 +41,30 @@ cdef inline floating larger(floating a, floating b) noexcept nogil:
     return a if a > b else b
 
 
+cdef inline floating key(floating x, bint absolute) noexcept nogil:
+    x = entry(x, absolute)
+    return x if x < <floating> infinity else <floating> infinity
+
+
 cdef inline floating largest(Py_ssize_t n, const floating* x, bint absolute) noexcept nogil:
     """The largest entry or magnitude. NaN counts as +inf."""
-    cdef floating lanes[LANES]
-    cdef floating value, result = -INFINITY, infinity = INFINITY
-    cdef Py_ssize_t _block, k, blocks = n // LANES
-    if blocks:
-        for k in range(LANES):
-            lanes[k] = result
-        for _block in range(blocks):
-            for k in range(LANES):
-                value = entry(x[k], absolute)
-                lanes[k] = larger(lanes[k], value if value < infinity else infinity)
-            x += LANES
-        for k in range(4):
-            value = larger(larger(lanes[k], lanes[k + 4]), larger(lanes[k + 8], lanes[k + 12]))
-            result = larger(result, value)
-    for k in range(n - blocks * LANES):
-        value = entry(x[k], absolute)
-        result = larger(result, value if value < infinity else infinity)
+    cdef floating lanes[WIDE]
+    cdef floating result = -INFINITY
+    cdef Py_ssize_t block, k
+    if n < WIDE:
+        for k in range(n):
+            result = larger(result, key(x[k], absolute))
+        return result
+    # Starting from the last entries takes care of the ragged end.
+    for k in range(WIDE):
+        lanes[k] = key(x[n - WIDE + k], absolute)
+    for block in range((n - 1) // WIDE):
+        for k in range(WIDE):
+            lanes[k] = larger(lanes[k], key(x[block * WIDE + k], absolute))
+    for k in range(8):
+        result = larger(
+            result, larger(larger(lanes[k], lanes[k + 8]), larger(lanes[k + 16], lanes[k + 24]))
+        )
     return result
 
 
@@ -88,43 +98,74 @@ cdef inline void move(Threshold* threshold, double offset) noexcept nogil:
     threshold.pivot = pivot
 
 
+cdef inline double tally(
+    Py_ssize_t n, const double* x, Threshold threshold, Py_ssize_t* count
+) noexcept nogil:
+    """Count the entries above the threshold, and add up max(x, threshold) - threshold.pivot."""
+    cdef double sums[WIDE]
+    cdef double counts[WIDE]
+    cdef double height, excess = 0, counted = 0
+    cdef Py_ssize_t _block, k, blocks, found = 0
+    while n >= WIDE:
+        blocks = min(n // WIDE, BLOCK)
+        for k in range(WIDE):
+            sums[k] = counts[k] = 0
+        for _block in range(blocks):
+            for k in range(WIDE):
+                height = x[k] - threshold.pivot
+                sums[k] += larger(height, threshold.offset)
+                counts[k] += 1.0 if height > threshold.offset else 0.0
+            x += WIDE
+        n -= blocks * WIDE
+        excess += lane_total(sums) + lane_total(sums + LANES)
+        counted += lane_total(counts) + lane_total(counts + LANES)
+    for k in range(n):
+        height = x[k] - threshold.pivot
+        excess += larger(height, threshold.offset)
+        found += height > threshold.offset
+    count[0] = found + <Py_ssize_t> counted
+    return excess
+
+
+cdef inline Py_ssize_t gather(
+    Py_ssize_t n, const floating* x, bint absolute, Threshold threshold, double* candidates
+) noexcept nogil:
+    """Copy the entries that reach the threshold, without a branch, and return their number."""
+    cdef Py_ssize_t i, count = 0
+    cdef double value, cut = threshold.pivot + threshold.offset
+    for i in range(n):
+        value = entry(x[i], absolute)
+        candidates[count] = value
+        count += value >= cut
+    return count
+
+
 cdef inline Py_ssize_t raise_threshold(
     Py_ssize_t count, double* candidates, double total, Threshold* threshold
 ) noexcept nogil:
     """Raise a lower bound to the root of sum(max(candidates - threshold, 0)) = total.
 
-    This is Newton's method from the left (Michelot, 1986), which ends on the exact root. Each
-    pass drops, without a branch, the candidates that fell below, and their number is returned. A
-    pass that keeps a share s of them leaves at most 1 - s of the residual, so in fixed precision
-    the work is linear in any order of the input.
+    This is Newton's method from the left (Michelot, 1986), which ends on the exact root. A step
+    that keeps a share s of the candidates leaves at most 1 - s of the residual, so in fixed
+    precision the work is linear, in any order. It returns how many candidates are still stored.
     """
-    cdef Py_ssize_t i, start, kept
-    cdef double value, excess, part, pivot, offset
-    cdef bint keep, exact = False
+    cdef Py_ssize_t above, before = count + 1
+    cdef double excess
+    cdef bint exact = False
     while True:
-        pivot, offset = threshold.pivot, threshold.offset
-        kept = start = 0
-        excess = 0
-        while start < count:
-            part = 0
-            for i in range(start, min(start + BLOCK, count)):
-                value = candidates[i]
-                keep = value - pivot >= offset
-                candidates[kept] = value
-                kept += keep
-                part += larger(value - pivot, offset)
-            excess += part
-            start += BLOCK
-        if kept == 0:
-            return 0
-        excess -= (count - kept) * offset
-        if exact and kept == count:
-            move(threshold, (excess - total) / kept)
-            return kept
+        excess = tally(count, candidates, threshold[0], &above)
+        if above == 0:
+            return count
+        excess -= (count - above) * threshold.offset
+        if exact and above >= before:
+            move(threshold, (excess - total) / above)
+            return count
         # A long step stops just short, or its round-off could carry it past the root.
-        exact = excess <= 64 * total
-        move(threshold, ((excess if exact else excess * (1 - 1e-9)) - total) / kept)
-        count = kept
+        exact = not excess > 64 * total
+        if count > WIDE and 3 * above < count:
+            count = gather(count, candidates, False, threshold[0], candidates)
+        move(threshold, ((excess if exact else excess * (1 - 1e-9)) - total) / above)
+        before = above
 
 
 cdef inline Threshold find_threshold(
@@ -133,25 +174,22 @@ cdef inline Threshold find_threshold(
     """The simplex threshold of x or |x|, whose largest entry is `top`.
 
     The threshold of any subset is a lower bound (Condat, 2016), so most blocks are dismissed by
-    their maximum, and the candidates are thinned whenever they have doubled.
+    their maximum, and the candidates are thinned whenever they have grown fourfold.
     """
     cdef Threshold threshold
-    cdef Py_ssize_t i, size, start = 0, count = 0, crowded = 4 * BLOCK
-    cdef double value, cut
+    cdef Py_ssize_t size, start = 0, count = 0, crowded = 4 * BLOCK
+    cdef double cut
     threshold.pivot = top
     move(&threshold, -total)
     while start < n:
         size = min(BLOCK, n - start)
         cut = threshold.pivot + threshold.offset
         if size < BLOCK or largest(BLOCK, x + start, absolute) >= cut:
-            for i in range(start, start + size):
-                value = entry(x[i], absolute)
-                candidates[count] = value
-                count += value >= cut
+            count += gather(size, x + start, absolute, threshold, candidates + count)
         start += size
         if count > crowded and start < n:
             count = thin(count, candidates, total, &threshold)
-            crowded = 2 * count + 4 * BLOCK
+            crowded = 4 * count + 4 * BLOCK
     raise_threshold(count, candidates, total, &threshold)
     return threshold
 
