@@ -11,11 +11,14 @@ from numpy.typing import ArrayLike
 from proxcy import _checks
 from proxcy._errors import InfeasibleError
 from proxcy._kernels import elementwise, projections
+from proxcy._threads import parallel_map, split
 from proxcy._typing import Array
 
 # Kernels add up as many terms as x has entries. Above HUGE such a sum could overflow, so the
 # problem is solved in units of ROOM, a power of two.
 HUGE, ROOM = 1e280, 2.0**96
+# The entries of a batch that are worth handing to another thread.
+GRAIN = 100_000
 
 
 def soft_threshold(x: ArrayLike, threshold: ArrayLike, *, out: Array | None = None) -> Array:
@@ -272,13 +275,22 @@ def _map_rows(
 ) -> Array:
     """Run a projection kernel on each vector along `axis`."""
     if axis is not None and (axis := _axis(axis, x)) != x.ndim - 1:
-        rows = None if out is None else out.swapaxes(axis, -1)
-        result = _map_rows(kernel, x.swapaxes(axis, -1), size, -1, rows)
+        swapped = None if out is None else out.swapaxes(axis, -1)
+        result = _map_rows(kernel, x.swapaxes(axis, -1), size, -1, swapped)
         return result.swapaxes(axis, -1) if out is None else out
     if HUGE < size < math.inf and x.dtype == np.float64 and kernel is not projections.l2_ball:
         return deliver(_map_rows(kernel, x / ROOM, size / ROOM, axis, None) * ROOM, out)
     source, target = buffers(x, out)
-    if not kernel(source.reshape(-1) if axis is None else source, size, target):
+    if axis is None:
+        valid = kernel(source.reshape(-1), size, target)
+    elif x.size < 2 * GRAIN or np.may_share_memory(source, target):
+        # In place, one call looks at every row before it overwrites any.
+        valid = kernel(source, size, target)
+    else:
+        rows, results = source.reshape(-1, x.shape[-1]), target.reshape(-1, x.shape[-1])
+        pieces = [slice(*piece) for piece in split(len(rows), x.size, GRAIN)]
+        valid = all(parallel_map(lambda piece: kernel(rows[piece], size, results[piece]), pieces))
+    if not valid:
         if kernel is projections.simplex:
             raise ValueError("x must have no NaN or +inf, and a finite entry in every vector.")
         raise _checks.not_finite("x")

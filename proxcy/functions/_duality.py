@@ -80,9 +80,10 @@ class Conjugate(Builtin):
             return _supremum(self.function, x)
         if value == math.inf and 0 < (size := norm(x)) < math.inf:
             # Round-off may have carried x just out of the domain, which a very short step finds.
-            step = 1e-40 * max(size, 1e-200)
+            # An x on the edge of an open domain is not moved, and its value stays infinite.
+            step = 1e-100 * max(size, 1e-200)
             u = prox_of(self.function, np.asarray(double(x) / step), 1 / step)
-            if within(step * norm(u), size, x):
+            if step * norm(u) > 1e-30 * size and within(step * norm(u), size, x):
                 return _supremum(self.function, x)
         return value
 
@@ -102,7 +103,11 @@ class Conjugate(Builtin):
                 lambda y: self.function._conjugate(y) == 0,
                 double(x),
             )
-        return self._moreau(double(x), step)
+        z = self._moreau(double(x), step)
+        if 0 < norm(z) < 1e-3 * norm(x) and not hasattr(self.function, "gradient"):
+            # z carries x's round-off. A step too short to matter brings it back into the domain.
+            z = self._moreau(z, 1e-16 * step)
+        return z
 
     def _conjugate(self, y: Array) -> float:
         return self.function(y)

@@ -14,6 +14,7 @@ from proxcy._errors import warn_unconverged
 from proxcy._typing import Array
 from proxcy.functions import _hessians
 from proxcy.functions._base import Builtin, check_size, checked_result, double, frozen, norm, vector
+from proxcy.functions._separable import half_square
 
 
 def smooth_prox(g: Any, x: Array, step: float) -> Array:
@@ -24,17 +25,12 @@ def smooth_prox(g: Any, x: Array, step: float) -> Array:
     center = vector(x)
 
     def objective(z: Array) -> float:
-        return step * g(z.reshape(x.shape)) + norm(z - center) ** 2 / 2
+        return step * g(z.reshape(x.shape)) + half_square(1.0, z - center)
 
     def gradient(z: Array) -> Array:
         return step * vector(np.asarray(g.gradient(z.reshape(x.shape)))) + (z - center)
 
-    z = center.copy()
-    value = objective(z)
-    if not math.isfinite(value):
-        raise ValueError(f"The prox of a smooth function needs a finite value at x, got {value}.")
-    residual = gradient(z)
-    _checks.require_finite(residual, "the gradient at x")
+    z, value, residual = _start(objective, gradient, center)
     pairs: deque[tuple[Array, Array]] = deque(maxlen=20)
     newton, stalls = hasattr(g, "hessian"), 0
     for _ in range(500 if newton else 5000):
@@ -47,7 +43,7 @@ def smooth_prox(g: Any, x: Array, step: float) -> Array:
         else:
             move = -_quasi_newton_solve(pairs, residual)
         # With a long step the residual's round-off is large, and only the move shows the error.
-        stalls = stalls + 1 if norm(move) <= 1e-13 * scale else 0
+        stalls = stalls + 1 if norm(move) <= 1e-13 * norm(z) else 0
         if stalls > (1 if newton else 10):
             return z.reshape(x.shape)
         found = _search(objective, gradient, z, move, value, float(residual @ move))
@@ -63,6 +59,19 @@ def smooth_prox(g: Any, x: Array, step: float) -> Array:
             "Check that the function is convex and its gradient right, or take a shorter step."
         )
     return z.reshape(x.shape)
+
+
+def _start(
+    objective: Callable[[Array], float], gradient: Callable[[Array], Array], x: Array
+) -> tuple[Array, float, Array]:
+    """The best of x, zeros and ones: x may be outside the domain, or far up an exponential."""
+    with np.errstate(all="ignore"):
+        points = [x.copy(), np.zeros_like(x), np.ones_like(x)]
+        values = [objective(point) for point in points]
+        for k in np.argsort(values):
+            if math.isfinite(values[k]) and np.isfinite(residual := gradient(points[k])).all():
+                return points[k], values[k], residual
+    raise ValueError("The prox of a smooth function needs a finite value and gradient at x.")
 
 
 def _search(
