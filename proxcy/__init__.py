@@ -15,21 +15,35 @@ from proxcy._operators import (
 )
 
 if _types.TYPE_CHECKING:
-    pass
+    from proxcy._estimators.trend import TrendFilter
+    from proxcy._metrics.metric import Banded, Diagonal
+    from proxcy._metrics.scaled import scaled_prox
+    from proxcy._metrics.series import trend_filter
 
 # Imported on first use, so that users of the operators do not wait for scikit-learn.
-_LAZY: dict[str, str] = {}
+_LAZY: dict[str, str] = {
+    "Banded": "_metrics.metric",
+    "Diagonal": "_metrics.metric",
+    "scaled_prox": "_metrics.scaled",
+    "trend_filter": "_metrics.series",
+    "TrendFilter": "_estimators.trend",
+}
 
 __all__ = [
+    "Banded",
+    "Diagonal",
     "InfeasibleError",
+    "TrendFilter",
     "functions",
     "project_box",
     "project_l1_ball",
     "project_l2_ball",
     "project_linf_ball",
     "project_simplex",
+    "scaled_prox",
     "show_config",
     "soft_threshold",
+    "trend_filter",
 ]
 
 

@@ -81,6 +81,14 @@ def positive(value: Any, name: str) -> float:
     return value
 
 
+def iteration_limit(max_iter: Any, default: int) -> int:
+    if max_iter is None:
+        return default
+    if isinstance(max_iter, bool) or not isinstance(max_iter, (int, np.integer)) or max_iter < 1:
+        raise ValueError(f"max_iter must be a positive integer or None, got {max_iter!r}.")
+    return int(max_iter)
+
+
 def numbers(value: Any, name: str, *, infinite: bool = False) -> Any:
     """A float, or a float64 array: never NaN, and finite unless `infinite`."""
     if type(value) is float:

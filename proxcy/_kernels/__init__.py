@@ -34,6 +34,9 @@ _MODULES = [
     "sweeps",
     "optimality",
     "diagonal",
+    "banded",
+    "barrier",
+    "smoother",
 ]
 
 TARGET_VARIABLE = "PROXCY_TARGET"

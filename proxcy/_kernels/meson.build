@@ -13,6 +13,9 @@ kernels = [
   'sweeps',
   'optimality',
   'diagonal',
+  'banded',
+  'barrier',
+  'smoother',
 ]
 kernel_headers = [
   'active_set.pxd',
@@ -23,6 +26,7 @@ kernel_headers = [
   'diagonal.pxd',
   'interrupt.pxd',
   'vector.pxd',
+  'widths.pxd',
 ]
 
 kernel_sources = kernel_headers + ['cpu.c']

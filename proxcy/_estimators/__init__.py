@@ -1,0 +1,1 @@
+"""Estimators: they validate, state the problem and call a solver."""

@@ -1,0 +1,185 @@
+"""The linear system of trend filtering, solved as a control problem in O(n order^2).
+
+With D the matrix of differences of order K, the system for a step (dz, dv = D dz, du) is
+
+    weights dz + D'(u + du) = residual,        theta du = dv + offset.
+
+The banded matrix D D' has condition number L^(2 K) on a stretch of L points with no knot, which
+is beyond float64 for a cubic at L = 200. So D is never applied. The state at a point holds the
+value and its K - 1 scaled differences, state[l] gains spacings[i, l] * state[l + 1] from one point
+to the next, and dv is added to the last. A backward Riccati recursion on the factors U' diag(d) U
+of the cost to go (Bierman, 1977; Gentleman, 1973) gives feedback gains, and is accurate for any L.
+"""
+cimport numpy as cnp
+
+from proxcy._kernels.arrays cimport doubles, length
+from proxcy._kernels.widths cimport Four, One, Small, Three, Two
+
+cnp.import_array()
+
+cdef enum:
+    MOST = 4
+
+
+cdef struct System:
+    Py_ssize_t n
+    const double* spacings  # (n, K - 1)
+    const double* theta  # n - K
+    double* gains  # (n, K + 1): the cost to go's last column, then 1 / (1 + theta gains[K - 1])
+    double* origin  # (K, K): U of the first point, with d on its diagonal
+
+
+cdef void recurse(Small* tag, System system, const double* weights) noexcept nogil:
+    cdef int K = sizeof(Small) // sizeof(double), level, j
+    cdef double U[MOST][MOST]
+    cdef double d[MOST]
+    cdef double gain[MOST]
+    cdef double row[MOST]
+    cdef double theta, scale, grown, inverse, last, share, old, weight, keep
+    cdef Py_ssize_t i
+    for level in range(K):
+        d[level] = 1e-100  # No information yet; 0 would need a branch at each division.
+        for j in range(K):
+            U[level][j] = level == j
+    for i in range(system.n - 1, -1, -1):
+        # Minimise over dv.
+        theta = system.theta[i] if i < system.n - K else 0
+        scale, inverse = 1, 1
+        for level in range(K - 1, -1, -1):
+            last = U[level][K - 1] if level < K - 1 else 1
+            share = d[level] * last
+            gain[level] = share
+            for j in range(level + 1, K):
+                old = U[level][j]
+                # The last column's update has a closed form in which nothing cancels.
+                U[level][j] = last * inverse
+                if j < K - 1:
+                    U[level][j] = old - theta * last * inverse * gain[j]
+                gain[j] += share * old
+            grown = scale + theta * share * last
+            inverse = 1 / grown
+            d[level] *= scale * inverse
+            scale = grown
+        for j in range(K):
+            system.gains[i * (K + 1) + j] = gain[j]
+        system.gains[i * (K + 1) + K] = inverse
+        # Step back one point.
+        for level in range(K):
+            for j in range(K - 1, level, -1):
+                old = U[level][j - 1] if j - 1 > level else 1
+                U[level][j] += old * system.spacings[i * (K - 1) + j - 1]
+        # Rotate its observation in.
+        weight = weights[i]
+        for j in range(K):
+            row[j] = j == 0
+        for level in range(K):
+            grown = d[level] + weight * row[level] * row[level]
+            inverse = 1 / grown
+            keep, share = d[level] * inverse, weight * row[level] * inverse
+            d[level] = grown
+            weight *= keep
+            for j in range(level + 1, K):
+                old = U[level][j]
+                U[level][j] = keep * old + share * row[j]
+                row[j] -= row[level] * old
+    for level in range(K):
+        for j in range(level, K):
+            system.origin[level * K + j] = d[level] if j == level else U[level][j]
+
+
+cdef void sweep(
+    Small* tag, System system, const double* residual, const double* u, const double* offset,
+    double* dz, double* dv, double* du,
+) noexcept nogil:
+    cdef int K = sizeof(Small) // sizeof(double), level, j
+    cdef double costate[MOST]
+    cdef double state[MOST]
+    cdef double control, surprise
+    cdef const double* gain
+    cdef Py_ssize_t i, m = system.n - K
+    for j in range(K):
+        costate[j] = 0
+    for i in range(system.n - 1, -1, -1):
+        if i < m:
+            gain = system.gains + i * (K + 1)
+            du[i] = surprise = costate[K - 1] + u[i]
+            control = (system.theta[i] * gain[K]) * surprise + gain[K] * offset[i]
+            for j in range(K):
+                costate[j] -= gain[j] * control
+        for j in range(K - 1, 0, -1):
+            costate[j] += system.spacings[i * (K - 1) + j - 1] * costate[j - 1]
+        costate[0] -= residual[i]
+    for level in range(K):
+        for j in range(level + 1, K):
+            costate[j] -= system.origin[level * K + j] * costate[level]
+    for level in range(K - 1, -1, -1):
+        state[level] = -costate[level] / system.origin[level * K + level]
+        for j in range(level + 1, K):
+            state[level] -= system.origin[level * K + j] * state[j]
+    for i in range(system.n):
+        dz[i] = state[0]
+        for j in range(K - 1):
+            state[j] += system.spacings[i * (K - 1) + j] * state[j + 1]
+        if i < m:
+            gain = system.gains + i * (K + 1)
+            surprise = du[i] + gain[K - 1] * state[K - 1]
+            for j in range(K - 1):
+                surprise += gain[j] * state[j]
+            dv[i] = control = -(system.theta[i] * gain[K]) * surprise - gain[K] * offset[i]
+            du[i] = gain[K] * (gain[K - 1] * offset[i] - surprise)
+            state[K - 1] += control
+
+
+cdef System read_system(
+    cnp.ndarray spacings, cnp.ndarray theta, cnp.ndarray gains, Py_ssize_t n
+) except *:
+    cdef Py_ssize_t K = n - length(theta)
+    if not 1 <= K <= MOST:
+        raise TypeError("a kernel was given arrays whose sizes do not agree")
+    cdef System system
+    system.n = n
+    system.spacings, system.theta = doubles(spacings, n * (K - 1)), doubles(theta, n - K)
+    system.gains = doubles(gains, (n + K) * (K + 1))
+    system.origin = system.gains + n * (K + 1)
+    return system
+
+
+def factor(cnp.ndarray spacings, cnp.ndarray theta, cnp.ndarray gains, cnp.ndarray weights):
+    """Fill `gains`, of shape (n + K, K + 1), where K = len(weights) - len(theta)."""
+    cdef Py_ssize_t n = length(weights), K = n - length(theta)
+    cdef System system = read_system(spacings, theta, gains, n)
+    cdef const double* w = doubles(weights, n)
+    with nogil:
+        if K == 1:
+            recurse(<One*> NULL, system, w)
+        elif K == 2:
+            recurse(<Two*> NULL, system, w)
+        elif K == 3:
+            recurse(<Three*> NULL, system, w)
+        else:
+            recurse(<Four*> NULL, system, w)
+
+
+def solve(
+    cnp.ndarray spacings, cnp.ndarray theta, cnp.ndarray gains,
+    cnp.ndarray residual, cnp.ndarray u, cnp.ndarray offset,
+    cnp.ndarray dz, cnp.ndarray dv, cnp.ndarray du,
+):
+    """Write the step to dz, dv and du."""
+    cdef Py_ssize_t n = length(residual), m = length(theta)
+    cdef System system = read_system(spacings, theta, gains, n)
+    cdef const double* r = doubles(residual, n)
+    cdef const double* dual = doubles(u, m)
+    cdef const double* c = doubles(offset, m)
+    cdef double* values = doubles(dz, n)
+    cdef double* jumps = doubles(dv, m)
+    cdef double* duals = doubles(du, m)
+    with nogil:
+        if n - m == 1:
+            sweep(<One*> NULL, system, r, dual, c, values, jumps, duals)
+        elif n - m == 2:
+            sweep(<Two*> NULL, system, r, dual, c, values, jumps, duals)
+        elif n - m == 3:
+            sweep(<Three*> NULL, system, r, dual, c, values, jumps, duals)
+        else:
+            sweep(<Four*> NULL, system, r, dual, c, values, jumps, duals)

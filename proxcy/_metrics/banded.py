@@ -1,0 +1,129 @@
+"""The scaled prox in a banded metric: a box problem, inside a search for one multiplier.
+
+A sum constraint's multiplier shifts the gradient, an L1 ball's adds to the L1 weights and an L2
+ball's to the diagonal. The constraint's value falls as the multiplier rises, and its derivative
+costs one more solve with the factors at hand, so Newton's method in a bracket finds the root.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from proxcy._kernels import banded, projections
+from proxcy._metrics.banded_box import BoxProblem
+from proxcy._metrics.interior import dot
+from proxcy._metrics.metric import EPSILON
+from proxcy._metrics.structure import Structure
+from proxcy._typing import Array
+
+NO_FACE: Array = np.empty(0)
+
+
+def solve_banded(
+    terms: Structure, band: Array, x: Array, g: Array | None, start: Array | None
+) -> tuple[Array, bool]:
+    """Minimise ``terms(z) + g'(z - x) + (z - x)'H(z - x) / 2`` for a positive definite H."""
+    warm = start is not None
+    if start is None:
+        start = x
+    if terms.constraint or np.any(terms.ridge):
+        # Centred near the answer, a far-off x costs one rounding rather than one at each step.
+        centre = terms.diagonal_prox(x, band[0])[0]
+        g = terms.ridge * centre - banded.descent(band, x, g, centre, np.empty(len(x)))
+        band, x, start = band.copy(), centre, start if warm else centre
+        band[0] += terms.ridge
+    problem = BoxProblem(band, x, g, terms.l1, terms.lower, terms.upper)
+    if terms.constraint is None:
+        solved = problem.solve(start)
+        return problem.z + 0.0, solved
+    return _Search(replace(terms, ridge=0.0), problem).run(start, warm)
+
+
+class _Search:
+    def __init__(self, terms: Structure, problem: BoxProblem) -> None:
+        self.terms, self.problem = terms, problem
+        self.diagonal, self.g = problem.band[0].copy(), problem.g
+
+    def price(self, multiplier: float) -> None:
+        problem = self.problem
+        assert self.g is not None
+        if self.terms.constraint == "total":
+            problem.g = self.g + multiplier
+        elif self.terms.constraint == "l1_radius":
+            problem.l1 = self.terms.l1 + multiplier
+        else:
+            problem.band[0] = self.diagonal + multiplier
+            problem.g = self.g + multiplier * problem.x
+
+    def normal(self, z: Array) -> Array:
+        """The constraint's gradient, whose product with z is the constraint's value."""
+        if self.terms.constraint == "total":
+            return np.ones(len(z))
+        if self.terms.constraint == "l1_radius":
+            return np.sign(z)
+        return z / (projections.norm(z) or 1.0)
+
+    def estimate(self, z: Array, multiplier: float) -> float:
+        """The multiplier if H were its diagonal from z onwards. It is exact at the solution."""
+        self.price(0.0)
+        target = z + self.problem.downhill(z) / self.diagonal
+        return self.terms.diagonal_prox(target, self.diagonal)[1] - multiplier
+
+    def run(self, start: Array, warm: bool) -> tuple[Array, bool]:
+        problem, level = self.problem, self.terms.level
+        ball, sphere = self.terms.constraint != "total", self.terms.constraint == "l2_radius"
+        least = 0.0 if ball else -np.inf
+        low, high = -np.inf, np.inf
+        multiplier = self.estimate(start, 0.0) if warm else 0.0
+        last_side, last_excess, growth = NO_FACE, np.inf, 1.0
+        for trial in range(200):
+            self.price(multiplier)
+            solved, z = problem.solve(start), problem.z
+            normal = self.normal(z)
+            value = dot(normal, z)
+            excess = value - level
+            if excess <= 0 and multiplier == least:
+                return z + 0.0, solved
+            drift = banded.solve(problem.factors, normal, np.empty(len(z)))
+            rate = dot(normal, drift)
+            low, high = (multiplier, high) if excess > 0 else (low, multiplier)
+            # Newton's step is exact on a face, so an excess that survives it there is round-off.
+            stalled = abs(excess) > last_excess / 2 and np.array_equal(problem.side, last_side)
+            if (
+                abs(excess) <= 4 * EPSILON * np.abs(normal * z).sum()
+                or (stalled and (not sphere or abs(excess) < 1e-6 * level))
+                or high - low <= 4 * EPSILON * abs(multiplier)
+            ):
+                break
+            if rate > 0:
+                # For the sphere, the step on 1 / norm(z), which is nearly linear.
+                step, growth = excess / rate / (level if sphere else 1), 1.0
+            else:
+                step, growth = growth * self.estimate(z, multiplier), 4 * growth
+                if not step * excess > 0:
+                    step = np.copysign(growth * EPSILON * abs(multiplier), excess)
+            following = max(multiplier + step, least)
+            last_side, last_excess = problem.side.copy() if rate > 0 else NO_FACE, abs(excess)
+            if following == multiplier:
+                break
+            if not low < following < high or (trial > 15 and trial % 2 and high - low < np.inf):
+                following, last_side = low / 2 + high / 2, NO_FACE
+            start, multiplier = z.copy(), following
+        else:
+            solved = False
+        return self.land(z, drift * (excess / rate) if rate > 0 else 0 * z), solved
+
+    def land(self, z: Array, correction: Array) -> Array:
+        """Remove what round-off has left of the excess, moving only free entries if they can."""
+        problem, terms = self.problem, replace(self.terms, l1=0.0)
+        kinked = problem.side * (problem.l1 > 0)
+        lower = np.where(kinked > 0, np.maximum(terms.lower, 0), terms.lower)
+        upper = np.where(kinked < 0, np.minimum(terms.upper, 0), terms.upper)
+        held = problem.side == 0
+        face = replace(terms, lower=np.where(held, z, lower), upper=np.where(held, z, upper))
+        for candidate in (face, terms):
+            landed = candidate.diagonal_prox(z - correction, self.diagonal)[0]
+            normal = self.normal(landed)
+            if abs(dot(normal, landed) - terms.level) <= 1e-13 * np.abs(normal * landed).sum():
+                break
+        return landed + 0.0
