@@ -132,12 +132,20 @@ def _supremum(h: Function, y: Array) -> float:
         if miss <= slack(y) * size:
             break
         steady = steady + 1 if miss >= 0.999 * last_miss else 0
-        if steady == 24:
+        if steady == 24 or _climbs_without_end(h, slope, u, u - previous, miss):
             return math.inf
         step *= 3
     else:
         warn_unconverged("The value of the conjugate did not settle; this is a lower bound.")
     return float(np.sum(slope * u)) - h(u)
+
+
+def _climbs_without_end(h: Function, y: Array, u: Array, move: Array, rate: float) -> bool:
+    """Whether ``y'u - h(u)`` still rises along `move` as far out as float64 can tell."""
+    far = np.asarray(1e16 * move)
+    if not norm(far) < 1e150:
+        return False
+    return float(np.sum(y * far)) - (h(np.asarray(u + far)) - h(u)) > 0.1 * rate * norm(far)
 
 
 class MoreauEnvelope(Builtin):

@@ -32,7 +32,8 @@ def smooth_prox(g: Any, x: Array, step: float) -> Array:
 
     z, value, residual = _start(objective, gradient, center)
     pairs: deque[tuple[Array, Array]] = deque(maxlen=20)
-    newton, stalls = hasattr(g, "hessian"), 0
+    newton, stalls, idle = hasattr(g, "hessian"), 0, 0
+    best_value, best_residual = value, norm(residual)
     for _ in range(500 if newton else 5000):
         scale = norm(z) + norm(center)
         if norm(residual) <= 1e-14 * scale:
@@ -53,6 +54,11 @@ def smooth_prox(g: Any, x: Array, step: float) -> Array:
         if (point - z) @ (new_residual - residual) > 0:
             pairs.append((point - z, new_residual - residual))
         z, residual = point, new_residual
+        idle = 0 if value < best_value or norm(residual) < 0.99 * best_residual else idle + 1
+        if idle == 0:
+            best_value, best_residual = min(best_value, value), min(best_residual, norm(residual))
+        elif idle == 50:
+            break
     if min(norm(residual), norm(move)) > 1e-10 * scale:
         warn_unconverged(
             f"The prox of {type(g).__name__} stopped within {norm(residual):.1e} of the answer. "

@@ -1,0 +1,144 @@
+"""Odd shapes, strides, types and values, and malformed matrices: right or an error, never a crash.
+
+The number of examples is that of the active Hypothesis profile.
+"""
+
+import warnings
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from catalogue import CASES
+from hypothesis import HealthCheck, given, seed, settings
+from hypothesis import strategies as st
+from hypothesis.extra import numpy as hnp
+from numpy.testing import assert_allclose, assert_array_equal
+from twins import OPERATORS
+
+import proxcy
+from proxcy import functions as F
+
+DTYPES = ["f8", "f8", "f8", "f4", "f4", ">f8", ">f4", "f2", "i8", "u1", "?", "c16"]
+SHAPES = hnp.array_shapes(min_dims=0, max_dims=3, min_side=0, max_side=5) | st.tuples(
+    st.integers(0, 80)
+)
+SIZES = st.sampled_from([0.0, 1.0, 0.3, -1.0, np.inf, np.nan]) | st.floats(0, 1e308)
+
+
+def driven(*strategies):
+    options = settings(deadline=None, database=None, suppress_health_check=list(HealthCheck))
+    return lambda test: seed(0)(options(given(*strategies)(test)))
+
+
+@st.composite
+def arrays(draw, shapes=SHAPES):
+    dtype, elements = np.dtype(draw(st.sampled_from(DTYPES))), None
+    if dtype.kind == "f" and draw(st.booleans()):
+        elements = {"min_value": -1e3, "max_value": 1e3}
+    x = draw(hnp.arrays(dtype, shapes, elements=elements))
+    layout = draw(st.sampled_from(["C", "F", "strided", "reversed", "unaligned"]))
+    if layout == "unaligned":
+        x = np.frombuffer(b" " + x.tobytes(), dtype, offset=1).reshape(x.shape)
+    elif x.ndim and layout != "C":
+        x = {"F": x.T.copy().T, "strided": x.repeat(2, 0)[::2], "reversed": x[::-1]}[layout]
+    return x
+
+
+@driven(st.sampled_from(sorted(OPERATORS)), arrays(), SIZES, st.integers(-2, 2))
+def test_operators(name, x, size, axis):
+    batched = name in ("project_simplex", "project_l1_ball", "project_l2_ball")
+    before = x.tobytes()
+    try:
+        z = getattr(proxcy, name)(x, size, **({"axis": axis} if batched else {}))
+    except ValueError:
+        plain = x.dtype.kind != "c" and np.isfinite(x).all() and x.size and 0 <= size < 1e38
+        assert not plain or (batched and not -x.ndim <= axis < x.ndim)
+        return
+    assert x.tobytes() == before and z.shape == x.shape
+    if x.size and np.isfinite(x).all() and size < float(np.finfo(z.dtype).max):
+        twin, values, limits = OPERATORS[name], x.astype(float), np.finfo(z.dtype)
+        expected = np.apply_along_axis(twin, axis, values, size) if batched else twin(values, size)
+        noise = 8 * float(limits.eps) * size + 100 * float(limits.smallest_subnormal)
+        assert_allclose(z, expected, rtol=8 * limits.eps, atol=noise)
+
+
+def check_prox(h, x, step):
+    """An error, a warning, or a point of the domain that no other prox point beats."""
+    before = x.tobytes()
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        try:
+            z, other = h.prox(x, step), h.prox(np.zeros(x.shape), step)
+            value, other_value = h(z), h(other)
+        except (ValueError, Warning):
+            return
+    assert x.tobytes() == before and z.shape == x.shape
+    if np.isfinite(x).all():
+        assert not np.isnan(z).any()
+    reach = np.abs(x.astype(float)).max(initial=1)
+    if reach < 1e30 and 1e-6 <= step <= 1e6 and np.isfinite(other_value):
+        assert np.isfinite(value)
+        x, z = x.astype(float), z.astype(float)
+        slack = 1e-4 * (x.size * reach**2 + np.sum(other**2) + step * (1 + abs(value)))
+        assert step * (other_value - value) >= np.sum((x - z) * (other - z)) - slack
+
+
+@driven(st.sampled_from(CASES), st.data(), st.sampled_from([1.0, 1e-3, 1e3]) | SIZES)
+def test_functions(case, data, step):
+    shapes = data.draw(st.sampled_from([st.just(case.shape)] * 3 + [SHAPES]))
+    check_prox(case.function, data.draw(arrays(shapes)), step)
+
+
+PLAIN = [
+    name
+    for name in F.__all__
+    if name != "Function"
+    and not {"function", "functions", "terms"} & {*getattr(F, name)._parameters}
+]
+
+
+@driven(st.sampled_from(PLAIN), st.data())
+def test_constructors(name, data):
+    kind, n = getattr(F, name), data.draw(st.integers(0, 4))
+    shaped = arrays(st.sampled_from([(), (n,), (n,), (n, n), (n + 1,)]))
+    values = shaped | SIZES | st.none()
+    count = data.draw(st.integers(min(2, len(kind._parameters)), len(kind._parameters)))
+    arguments = [data.draw(values) for _ in range(count)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        try:
+            h = kind(*arguments)
+        except (ValueError, TypeError, RuntimeWarning):
+            return
+    x = np.linspace(-2, 3, n)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        try:
+            z = h.prox(x)
+        except (ValueError, Warning):
+            return
+    assert z.shape == x.shape and not np.isnan(z).any()
+
+
+@driven(
+    st.sampled_from([F.LeastSquares, F.Logistic, F.Quadratic, F.Affine, F.Polyhedron]),
+    st.sampled_from(
+        [(layout, name) for layout in ("csr", "csc", "bsr") for name in ("indices", "indptr")]
+        + [("coo", "row"), ("coo", "col"), ("dia", "offsets")]
+    ),
+    st.integers(0, 20),
+    st.integers(-2, 12) | st.integers(-(2**31), 2**31 - 1),
+)
+def test_damaged_sparse_matrices(kind, target, position, value):
+    layout, name = target
+    matrix = sp.diags_array([1.0, 3.0, 1.0], offsets=[-1, 0, 1], shape=(4, 4)).asformat(layout)
+    indices, b, x = getattr(matrix, name), np.ones(4), np.arange(4.0)
+    indices[position % len(indices)] = value
+    before = indices.copy()
+    try:
+        z = kind(matrix, b).prox(x)
+    except ValueError as error:
+        assert any(word in str(error) for word in ("malformed", "P must", "is empty"))
+    else:
+        assert_array_equal(indices, before)
+        assert z == pytest.approx(kind(matrix.toarray(), b).prox(x), abs=1e-9)
