@@ -3,7 +3,7 @@ import numpy as np
 
 cimport numpy as cnp
 from libc.float cimport DBL_EPSILON
-from libc.math cimport INFINITY, fabs
+from libc.math cimport INFINITY, fabs, sqrt
 
 from proxcy._kernels.arrays cimport doubles, doubles_or_null, indices, length
 from proxcy._kernels.diagonal cimport Values, at, read_values
@@ -62,24 +62,34 @@ cdef void substitute(
     Width* tag, Py_ssize_t b, Py_ssize_t n, const double* columns, const double* rhs, double* x
 ) noexcept nogil:
     cdef Py_ssize_t i, j
-    cdef double value, last = 0
+    # The two nearest unknowns come from registers: they are the critical path.
+    cdef double value, last = 0, second = 0
     cdef const double* column
     b = unrolled(tag, b)
     for i in range(n):
         column = columns + (i + b) * (b + 1)
         value = rhs[i]
-        for j in range(b, 1, -1):
+        for j in range(b, 2, -1):
             if j <= i:
-                value -= column[j - j * (b + 1)] * x[i - j]
-        x[i] = last = value * column[0] - (column[-b] * column[0] if b else 0) * last
-    last = 0
+                value -= column[-j * b] * x[i - j]
+        value *= column[0]
+        if b > 1:
+            value -= (column[-2 * b] * column[0]) * second
+        if b > 0:
+            value -= (column[-b] * column[0]) * last
+        x[i], last, second = value, value, last
+    last = second = 0
     for i in range(n - 1, -1, -1):
         column = columns + (i + b) * (b + 1)
         value = x[i]
-        for j in range(b, 1, -1):
+        for j in range(b, 2, -1):
             if i + j < n:
                 value -= (column[j] * column[0]) * x[i + j]
-        x[i] = last = value - (column[1] * column[0] if b else 0) * last
+        if b > 1:
+            value -= (column[2] * column[0]) * second
+        if b > 0:
+            value -= (column[1] * column[0]) * last
+        x[i], last, second = value, value, last
 
 
 def factor(cnp.ndarray band, cnp.ndarray extra, cnp.ndarray out):
@@ -165,13 +175,14 @@ cdef double descent_noise(
 
 def revise_face(
     cnp.ndarray band, cnp.ndarray x, l1, lower, upper,
-    cnp.ndarray downhill, cnp.ndarray z, cnp.ndarray side, cnp.ndarray extra,
+    cnp.ndarray downhill, cnp.ndarray z, cnp.ndarray side, cnp.ndarray extra, double blur,
 ):
     """One exchange of an active-set method for L1 + box; return the number of entries moved.
 
     `side` is 0 for an entry held at a bound or at the kink, else the sign of the piece that it is
     free in. A free entry that has left its piece is put back on the edge and held. A held entry
     whose `downhill` force beats the L1 weight is freed. `extra` gets inf where held, else 0.
+    Violations below `blur`, in the units that make H's diagonal 1, do not count.
     """
     cdef Py_ssize_t n = length(x), b = bandwidth(band, n), i, moved = 0
     cdef Values weights = read_values(l1, n, 0)
@@ -192,14 +203,17 @@ def revise_face(
                     low = max(low, 0.0) if sides[i] > 0 else low
                     high = min(high, 0.0) if sides[i] < 0 else high
                 if point[i] < low or point[i] > high:
+                    excess = max(low - point[i], point[i] - high)
                     point[i] = low if point[i] < low else high
                     sides[i] = 0
-                    moved += 1
+                    moved += blur == 0 or excess * sqrt(matrix[i]) > blur
             else:
                 up = force[i] - (weight if point[i] >= 0 else -weight) if point[i] < high else 0
                 down = -force[i] - (weight if point[i] <= 0 else -weight) if point[i] > low else 0
                 excess = max(up, down) - 4 * DBL_EPSILON * weight
-                if excess > 0 and excess > descent_noise(b, n, matrix, centre, point, i):
+                if excess > 0 and excess > (
+                    descent_noise(b, n, matrix, centre, point, i) + blur * sqrt(matrix[i])
+                ):
                     sides[i] = 1 if point[i] > 0 or (point[i] == 0 and up > 0) else -1
                     moved += 1
             held[i] = INFINITY if sides[i] == 0 else 0

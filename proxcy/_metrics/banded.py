@@ -63,6 +63,11 @@ class _Search:
             return np.sign(z)
         return z / (projections.norm(z) or 1.0)
 
+    def excess(self, normal: Array, z: Array) -> tuple[float, float]:
+        """How far the constraint's value is above its level, and the size of what is summed."""
+        parts = normal * z
+        return float(parts.sum()) - self.terms.level, float(np.abs(parts).sum())
+
     def estimate(self, z: Array, multiplier: float) -> float:
         """The multiplier if H were its diagonal from z onwards. It is exact at the solution."""
         self.price(0.0)
@@ -75,22 +80,21 @@ class _Search:
         least = 0.0 if ball else -np.inf
         low, high = -np.inf, np.inf
         multiplier = self.estimate(start, 0.0) if warm else 0.0
-        last_side, last_excess, growth = NO_FACE, np.inf, 1.0
+        last_face, last_excess, growth = NO_FACE, np.inf, 1.0
         for trial in range(200):
             self.price(multiplier)
             solved, z = problem.solve(start), problem.z
             normal = self.normal(z)
-            value = dot(normal, z)
-            excess = value - level
+            excess, mass = self.excess(normal, z)
             if excess <= 0 and multiplier == least:
                 return z + 0.0, solved
             drift = banded.solve(problem.factors, normal, np.empty(len(z)))
             rate = dot(normal, drift)
             low, high = (multiplier, high) if excess > 0 else (low, multiplier)
             # Newton's step is exact on a face, so an excess that survives it there is round-off.
-            stalled = abs(excess) > last_excess / 2 and np.array_equal(problem.side, last_side)
+            stalled = abs(excess) > last_excess / 2 and np.array_equal(problem.face(), last_face)
             if (
-                abs(excess) <= 4 * EPSILON * np.abs(normal * z).sum()
+                abs(excess) <= 4 * EPSILON * mass
                 or (stalled and (not sphere or abs(excess) < 1e-6 * level))
                 or high - low <= 4 * EPSILON * abs(multiplier)
             ):
@@ -103,11 +107,11 @@ class _Search:
                 if not step * excess > 0:
                     step = np.copysign(growth * EPSILON * abs(multiplier), excess)
             following = max(multiplier + step, least)
-            last_side, last_excess = problem.side.copy() if rate > 0 else NO_FACE, abs(excess)
+            last_face, last_excess = problem.face() if rate > 0 else NO_FACE, abs(excess)
             if following == multiplier:
                 break
             if not low < following < high or (trial > 15 and trial % 2 and high - low < np.inf):
-                following, last_side = low / 2 + high / 2, NO_FACE
+                following, last_face = low / 2 + high / 2, NO_FACE
             start, multiplier = z.copy(), following
         else:
             solved = False
@@ -123,7 +127,7 @@ class _Search:
         face = replace(terms, lower=np.where(held, z, lower), upper=np.where(held, z, upper))
         for candidate in (face, terms):
             landed = candidate.diagonal_prox(z - correction, self.diagonal)[0]
-            normal = self.normal(landed)
-            if abs(dot(normal, landed) - terms.level) <= 1e-13 * np.abs(normal * landed).sum():
+            excess, mass = self.excess(self.normal(landed), landed)
+            if abs(excess) <= 1e-13 * mass:
                 break
         return landed + 0.0

@@ -15,6 +15,7 @@ import numpy as np
 
 from proxcy._kernels import banded
 from proxcy._metrics.interior import CentralPath, dot
+from proxcy._metrics.metric import EPSILON
 from proxcy._typing import Array
 
 Values: TypeAlias = Array | float
@@ -30,7 +31,7 @@ class BoxProblem:
         self.l1, self.lower, self.upper = l1, lower, upper
         self.z, self.side, self.extra, self.work = (np.empty(len(x)) for _ in range(4))
         self.factors = np.empty((len(x) + len(band) - 1, len(band)))
-        self.steps = 0
+        self.blur = 0.0
 
     def solve(self, start: Array) -> bool:
         """Leave the minimiser in `z` and factor its face; False if stopped short."""
@@ -43,8 +44,11 @@ class BoxProblem:
         return banded.descent(self.band, self.x, self.g, z, self.work)
 
     def factor(self, extra: Array) -> bool:
-        self.steps += 1
-        return banded.factor(self.band, extra, self.factors)
+        # A barely definite H can lose a pivot to round-off; as little damping restores it.
+        return banded.factor(self.band, extra, self.factors) or any(
+            banded.factor(self.band, extra + damping * self.band[0], self.factors)
+            for damping in (1e-15, 1e-13, 1e-11)
+        )
 
     def enter(self, point: Array) -> None:
         """Move to the nearest point of the box, and onto the face that holds it."""
@@ -54,6 +58,10 @@ class BoxProblem:
             held |= (z == 0) & (self.l1 > 0)
         np.copysign(~held, z, out=self.side, dtype=float)
         self.extra[:] = np.where(held, np.inf, 0.0)
+
+    def face(self) -> Array:
+        """The held values, with an infinity of its piece's sign for each free entry."""
+        return np.where(self.side == 0, self.z, np.copysign(np.inf, self.side))
 
     def newton_step(self) -> Array:
         """The step to the minimum on the face, in scratch memory."""
@@ -67,7 +75,7 @@ class BoxProblem:
     def revise(self) -> int:
         return banded.revise_face(
             self.band, self.x, self.l1, self.lower, self.upper,
-            self.downhill(self.z), self.z, self.side, self.extra,
+            self.downhill(self.z), self.z, self.side, self.extra, self.blur,
         )  # fmt: skip
 
     def exchange(self) -> bool:
@@ -90,14 +98,18 @@ class BoxProblem:
         trigger = floor = 0.0
         for gap in path.follow(100):
             if not trigger:
-                trigger, floor = 1e-7 * gap, 1e-24 * gap
+                trigger, floor = 1e-7 * gap, 1e-18 * gap
             if gap <= trigger:
                 self.enter(system.snapped(*path.binding()))
+                # Where both a bound's slack and its multiplier vanish, round-off picks the face.
+                sizes = np.sqrt(self.band[0]) * (np.abs(self.x) + np.abs(self.z))
+                self.blur = EPSILON * float(sizes.max())
                 if self.exchange():
                     return True
                 if gap < floor:
                     break
                 trigger = gap / 300
+                system.factor(path.curvature)  # The exchanges have overwritten the factors.
         self.enter(system.snapped(*path.binding()))
         return False
 
@@ -116,7 +128,7 @@ class BoxProblem:
             if reach.min() >= 1:
                 np.clip(self.z + step, low, high, out=self.z)
                 # Only round-off can lead a descent back to a face that it has minimised on.
-                face = hash((self.side.tobytes(), (self.z * (self.side == 0)).tobytes()))
+                face = hash(self.face().tobytes())
                 if face in faces or self.revise() == 0:
                     return True
                 faces.add(face)

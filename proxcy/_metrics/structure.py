@@ -50,7 +50,8 @@ def structure_of(h: Function, shape: tuple[int, ...]) -> Structure:
         l1, lower, upper = (np.where(dropped, 0.0, value) for value in (l1, lower, upper))
     others = parts.others
     if parts.total is not None:
-        _require_reachable(parts.total, lower, upper, math.prod(shape))
+        if (corner := _only_point(parts.total, lower, upper, math.prod(shape))) is not None:
+            return Structure(0.0, 0.0, corner, corner, None, 0.0, [])
         return Structure(l1, ridge, lower, upper, "total", parts.total, others)
     if len(others) == 1 and type(ball := others[0][1]) in (L1Ball, L2Ball):
         if ball.radius == 0:
@@ -61,11 +62,16 @@ def structure_of(h: Function, shape: tuple[int, ...]) -> Structure:
     return Structure(l1, ridge, lower, upper, None, 0.0, others)
 
 
-def _require_reachable(total: float, lower: Any, upper: Any, n: int) -> None:
+def _only_point(total: float, lower: Any, upper: Any, n: int) -> Any:
+    """The corner of the box if it alone has the sum `total`, else None. Raises if no point has."""
     for name, sign, bound in (("lower", 1, lower), ("upper", -1, upper)):
-        bound = np.broadcast_to(bound, n)
-        if sign * (bound.sum() - total) > 1e-13 * np.abs(bound).sum():
+        entries = np.broadcast_to(bound, n)
+        excess, mass = sign * (entries.sum() - total), np.abs(entries).sum()
+        if excess > 1e-13 * mass:
             raise InfeasibleError(
-                f"x cannot add up to total={total}: its {name} bounds add up to {bound.sum()}.",
+                f"x cannot add up to total={total}: its {name} bounds add up to {entries.sum()}.",
                 ("total", name),
             )
+        if mass < math.inf and excess >= -1e-15 * mass:
+            return bound
+    return None

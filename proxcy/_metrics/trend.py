@@ -80,7 +80,7 @@ class TrendProblem:
 
     def __init__(self, x: Array, y: Array, weights: Array, order: int) -> None:
         n, observed = len(y), np.count_nonzero(weights)
-        self.x, self.data, self.order = x, y, min(order, int(observed) - 1)
+        self.data, self.order = y, min(order, int(observed) - 1)
         spacing = (x[-1] - x[0]) / max(n - 1, 1)
         self.spacings = np.ones((n, self.order))
         for level in range(1, self.order + 1):
@@ -110,17 +110,19 @@ class TrendProblem:
         """Stop at ``gap <= tol * objective``, or at round-off."""
         if lam >= self.lam_max:
             return Trend(self.polynomial, np.empty(0, np.intp))
+        # A smaller lam would move no observed value by as much as its rounding.
+        least = EPSILON / 16 * self.weights[self.weights > 0].min() * self.spacings.min(0).prod()
+        least = max(least, 1e-100)
         if lam == 0:
-            observed = self.weights > 0
-            values = np.interp(self.x, self.x[observed], self.data[observed])
-            return Trend(values, np.flatnonzero(self.jumps(values)))
-        lam = max(lam / self.lam_unit, 1e-60)
+            limit = self.solve(least * self.lam_unit or least, tol, max_iter)
+            return Trend(np.where(self.weights > 0, self.data, limit.values), limit.knots)
+        lam = max(lam / self.lam_unit, least)
         if self.order == 0 and self.weights.min() == 1:
             if (trend := self.solve_directly(lam, tol)).converged:
                 return trend
         point = _Dual(self.y, self.weights, self.spacings)
         shape = 2, len(point.u)
-        start = 0.1 * min(self.squares / (shape[1] * lam), 1.0)
+        start = 0.1 * min(self.squares / (shape[1] * lam), max(self.roughness(), 1.0))
         path = CentralPath(point, np.full(shape, lam), np.full(shape, start))
         best, objective, bound, n_iter = point, np.inf, 0.0, 0
         # Below about 1e-7 the path nearly always shows the exact knots.
@@ -128,17 +130,19 @@ class TrendProblem:
         for n_iter, gap in enumerate(path.follow(max_iter), 1):
             check_cancelled()
             current = point.objective(lam)
-            if gap > trigger * current and n_iter < max_iter:
+            # The start is far from the data, so a tiny lam's first gap is the better scale.
+            progress = gap / min(current, 20 * start * lam * shape[1])
+            if progress > trigger and n_iter < max_iter:
                 continue
             bound = max(bound, point.lower_bound(lam))
             if exact_knots:
                 face, value, face_bound = _settle_knots(point, path, lam)
-                bound, trigger = max(bound, face_bound), gap / current / 100
+                bound, trigger = max(bound, face_bound), progress / 100
                 if value < objective:
                     best, objective = face, value
             else:
                 objective = current
-            if self.accepts(objective, bound, tol) or gap < 1e-18 * current:
+            if self.accepts(objective, bound, tol) or progress < 1e-18:
                 break
         if not self.accepts(objective, bound, tol) and point.objective(lam) < objective:
             best, objective = point, point.objective(lam)
@@ -153,17 +157,19 @@ class TrendProblem:
         point.u = -np.cumsum(point.residual[:-1])
         return self.report(point.z, point.v, point.objective(lam), point.lower_bound(lam), tol)
 
-    def jumps(self, values: Array) -> Array:
+    def roughness(self) -> float:
+        """The mean of ``abs(D y)``, which the jumps approach as lam falls."""
+        values = self.y
         for level in range(self.order):
             values = np.diff(values) / self.spacings[: len(values) - 1, level]
-        return np.diff(values)
+        return float(np.abs(np.diff(values)).mean())
 
     def accepts(self, objective: float, bound: float, tol: float) -> bool:
         allowed = max(tol, 1e-13) * objective + np.sqrt(self.noise * objective) + self.noise
-        return bool(objective - bound <= allowed < np.inf)
+        return bool(abs(objective - bound) <= allowed < np.inf)
 
     def report(self, z: Array, jumps: Array, objective: float, bound: float, tol: float) -> Trend:
-        gap = max(objective - bound, 0.0)
+        gap = abs(objective - bound)
         return Trend(
             self.polynomial + self.unit * z,
             np.flatnonzero(jumps),
