@@ -31,6 +31,7 @@ _MODULES = [
     "cholesky",
     "active_set",
     "lagrangian",
+    "blocks",
     "sweeps",
     "optimality",
     "diagonal",

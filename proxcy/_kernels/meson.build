@@ -10,6 +10,7 @@ kernels = [
   'cholesky',
   'active_set',
   'lagrangian',
+  'blocks',
   'sweeps',
   'optimality',
   'diagonal',

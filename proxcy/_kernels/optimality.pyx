@@ -44,9 +44,8 @@ def gaps(
 ):
     """The separable part of the duality gap, for each row of `coef` and `slopes`.
 
-    Row k's penalty is ``alphas[k]`` times the given one. Returns four arrays: the gap at the dual
-    point as it is; a scale s that brings it within the L1 weights; the gap at s times the point;
-    and the penalty's value.
+    Row k's penalty is ``alphas[k]`` times the given one. Returns three arrays: the gap at the dual
+    point as it is, a scale s that brings it within the L1 weights, and the gap at s times it.
     """
     cdef Py_ssize_t j, k, p = length(l1), count = length(alphas)
     cdef const double* w = doubles(coef, count * p)
@@ -55,14 +54,14 @@ def gaps(
     cdef Separable h
     h.l1, h.l2 = doubles(l1, p), doubles(l2, p)
     h.lower, h.upper = doubles(lower, p), doubles(upper, p)
-    result, room = np.empty((4, count)), np.empty(p, np.intp)
+    result, room = np.empty((3, count)), np.empty(p, np.intp)
     cdef double* out = doubles(result, 0)
     cdef Py_ssize_t* unsettled = <Py_ssize_t*> cnp.PyArray_DATA(room)
     cdef Py_ssize_t i, found
-    cdef double alpha, weight, ridge, scale, plain, scaled, value
+    cdef double alpha, weight, ridge, scale, plain, scaled
     with nogil:
         for k in range(count):
-            alpha, scale, plain, scaled, value, found = scales[k], 1, 0, 0, 0, 0
+            alpha, scale, plain, scaled, found = scales[k], 1, 0, 0, 0
             for j in range(p):
                 weight = alpha * h.l1[j]
                 if w[j] != 0 or not fabs(v[j]) <= weight:
@@ -77,11 +76,9 @@ def gaps(
                 weight, ridge = alpha * h.l1[j], alpha * h.l2[j]
                 plain += young(w[j], v[j], weight, ridge, h.lower[j], h.upper[j], 0)
                 scaled += young(w[j], scale * v[j], weight, ridge, h.lower[j], h.upper[j], 0)
-                value += weight * fabs(w[j]) + ridge * w[j] * w[j] / 2
                 if v[j] != v[j]:
                     plain = scaled = INFINITY
-            out[k], out[count + k] = plain, scale
-            out[2 * count + k], out[3 * count + k] = scaled, value
+            out[k], out[count + k], out[2 * count + k] = plain, scale, scaled
             w += p
             v += p
     return result

@@ -45,6 +45,12 @@ class Loss(ABC):
         return False
 
 
+def log_loss_gaps(values: Array, wrong: Array, scale: float) -> Array:
+    """`Loss.gaps` for a log-loss, where `wrong` is the probability of the classes not seen."""
+    rest = 1 - scale * wrong
+    return xlogy(scale, scale) * wrong + xlogy(rest, rest) + rest * values
+
+
 class LogisticLoss(Loss):
     """``log(1 + exp(eta)) - y eta`` for y in {0, 1}."""
 
@@ -62,9 +68,7 @@ class LogisticLoss(Loss):
         return self.signs * wrong, wrong * right
 
     def gaps(self, eta: Array, slopes: Array, scale: float) -> Array:
-        wrong = np.abs(slopes)
-        rest = 1 - scale * wrong
-        return xlogy(scale, scale) * wrong + xlogy(rest, rest) + rest * self.values(eta)
+        return log_loss_gaps(self.values(eta), np.abs(slopes), scale)
 
     def first_intercept(self, eta: Array, weights: Array) -> float:
         return float(np.log((weights @ self.y) / (weights @ (1 - self.y))) - weights @ eta)

@@ -41,7 +41,10 @@ class Rows:
 
 @dataclass(frozen=True, slots=True)
 class Groups:
-    """``sum(weights[g] * norm((scale * w)[labels == g]))``; every label has a member."""
+    """``sum(weights[g] * norm((scale * w)[labels == g]))``; every label has a member.
+
+    In a group of positive weight each bound is zero or infinite.
+    """
 
     labels: Array
     weights: Array
@@ -49,6 +52,16 @@ class Groups:
 
     def norms(self, w: Array) -> Array:
         return np.sqrt(np.bincount(self.labels, (self.scale * w) ** 2, len(self.weights)))
+
+    @property
+    def covered(self) -> Array:
+        """Which variables a norm acts on."""
+        return (self.weights[self.labels] > 0) & (self.scale > 0)
+
+    def dual_norms(self, excess: Array) -> Array:
+        """For each group, the weight that would just balance these slopes."""
+        ratios = np.divide(excess, self.scale, out=np.zeros(len(excess)), where=self.covered)
+        return np.sqrt(np.bincount(self.labels, ratios**2, len(self.weights)))
 
 
 class Multipliers(NamedTuple):
@@ -98,6 +111,11 @@ class Terms:
 
     def clip(self, w: Array) -> Array:
         return np.minimum(np.maximum(w, self.lower), self.upper)
+
+    def balanced(self, slopes: Array) -> Array:
+        """The part of each slope that its L1 weight, or a bound at zero, can balance."""
+        least = np.where(self.upper > 0, -self.l1, -np.inf)
+        return np.clip(slopes, least, np.where(self.lower < 0, self.l1, np.inf))
 
     def face(self, w: Array) -> "Terms":
         """The terms with each variable that is at a bound or a kink pinned, and signs kept."""

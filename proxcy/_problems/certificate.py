@@ -1,13 +1,14 @@
 """The duality gap: a bound on how far a point's objective is above the optimum."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from proxcy._kernels import optimality
 from proxcy._metrics.dense import EPS
 from proxcy._metrics.dense_lifting import Lifting
-from proxcy._metrics.terms import Multipliers, Rows, Terms
+from proxcy._metrics.terms import Groups, Multipliers, Rows, Terms
 from proxcy._problems.datafit import Datafit, Point
 from proxcy._typing import Array
 
@@ -33,6 +34,15 @@ class Certificate:
     strict: bool
 
 
+class _Dual(NamedTuple):
+    """A dual point: `scale` times the loss's derivative, with prices for the rows and groups."""
+
+    slopes: Array  # what is left for the separable terms to balance
+    scale: float
+    priced: float  # the share of the rows and groups in the gap
+    unpriced: float  # that share if their prices were zero
+
+
 def round_off(value: Array | float, magnitude: Array | float, curvature: float = 1.0) -> Array:
     """The gap that float64 cannot resolve, at a fit of this value and magnitude."""
     noise = NOISE * magnitude / np.sqrt(curvature)
@@ -52,46 +62,77 @@ def certify(
 
     Any `multipliers` give a valid bound, and the optimal ones a tight one.
     """
-    objective, fixed, priced_gap, coupling = point.value, 0.0, 0.0, 0.0
+    objective = point.value + terms.penalty(coef)
+    fixed, priced, unpriced, coupling = 0.0, 0.0, 0.0, 0.0
     rows = terms.rows
     if terms.coupled:
         multipliers = admissible(terms, multipliers)
-        objective += terms.penalty(coef)
         fixed = _ball_gap(terms, coef, multipliers)
         if rows is not None:
             blur = _row_round_off(rows, coef, fit.norms, point)
-            priced_gap = _row_gap(rows, coef, multipliers.rows, blur)
+            priced = _row_gap(rows, coef, multipliers.rows, blur)
+            unpriced = float(rows.l1 @ np.abs(rows.matrix @ coef))
             coupling = abs(rows.matrix).T @ np.abs(multipliers.rows)
-        if not fixed + priced_gap < np.inf:
+        if not fixed + priced < np.inf:
             return Certificate(objective, np.inf, False, True)
     inner, slopes = terms.priced(gradient, multipliers)
-    plain, scale, scaled, penalty = optimality.gaps(coef, slopes, *inner.arrays, ONE)[:, 0].tolist()
-    if not terms.coupled:
-        objective += penalty
     curvature = point.curvature or 1.0
-    floor = round_off(point.value, point.magnitude, curvature) + NOISE * objective
-    target = max(tol * objective, float(floor) if fit.quadratic else NOISE * objective)
+    floor = round_off(point.value, point.magnitude, curvature) if fit.quadratic else 0.0
+    target = max(tol * objective, float(floor) + NOISE * objective)
 
-    gap = min(plain + priced_gap + fixed, objective)
-    shrunk = fixed + scale * priced_gap
-    if scale < 1:
-        if rows is not None:  # the row gap is convex in the scale
-            shrunk += (1 - scale) * float(rows.l1 @ np.abs(rows.matrix @ coef))
-        if scaled + shrunk < gap:
-            gap = min(gap, scaled + shrunk + fit.dual_gap(point, scale))
+    duals = [_Dual(slopes, 1.0, priced, unpriced)]
+    if inner.groups is not None:
+        duals = _with_groups(inner, inner.groups, coef, duals[0])
+    gap, tried = objective, []
+    for dual in duals:
+        plain, scale, scaled = optimality.gaps(coef, dual.slopes, *inner.arrays, ONE)[:, 0].tolist()
+        for share, separable in [(1.0, plain), (scale, scaled)][: 1 + (scale < 1)]:
+            # The share of the rows and groups is convex in the scale.
+            rest = fixed + share * dual.priced + (1 - share) * dual.unpriced
+            if rest < gap:
+                rest += fit.dual_gap(point, share * dual.scale)
+                gap = min(gap, rest + separable)
+                tried.append((dual.slopes, share, rest))
     if gap <= target:
         return Certificate(objective, gap, True, True)
 
-    noise = NOISE * (point.magnitude * fit.norms + coupling + inner.l1 + inner.l2 * np.abs(coef))
-    stiffness = EPS * curvature * fit.norms**2
-    for share, rest in [(1.0, priced_gap + fixed), (scale, shrunk)][: 1 + (scale < 1)]:
-        if rest < gap:
-            rest += optimality.rounded_gaps(
-                coef, slopes, *inner.arrays, noise, stiffness, share * ONE
-            )[0]
-        if rest < gap:
-            gap = min(gap, float(rest) + fit.dual_gap(point, share))
+    # Round-off can only matter to a dual point whose other shares are small enough.
+    tried = [attempt for attempt in tried if attempt[2] < gap]
+    if tried:
+        sizes = point.magnitude * fit.norms + coupling + inner.l1 + inner.l2 * np.abs(coef)
+        noise, stiffness = NOISE * sizes, EPS * curvature * fit.norms**2
+    for slopes, share, rest in tried:
+        forgiven = optimality.rounded_gaps(
+            coef, slopes, *inner.arrays, noise, stiffness, share * ONE
+        )
+        gap = min(gap, rest + float(forgiven[0]))
     return Certificate(objective, gap, gap <= target, False)
+
+
+def _with_groups(terms: Terms, groups: Groups, coef: Array, dual: _Dual) -> list[_Dual]:
+    """Let each group's norm take up what it can of its slopes.
+
+    Either the whole dual point shrinks until every group can take all, or the rest is left over.
+    """
+    ridge = terms.l2 * coef
+    balanced = np.where(groups.covered, terms.balanced(dual.slopes + ridge) - ridge, dual.slopes)
+    excess = dual.slopes - balanced
+    needed, penalty = groups.dual_norms(excess), float(groups.weights @ groups.norms(coef))
+    shares = np.divide(
+        groups.weights, needed, out=np.ones(len(needed)), where=needed > groups.weights
+    )
+    scale, taken = float(shares.min()), shares[groups.labels] * excess
+    shrunk = scale * (dual.priced + excess @ coef) + (1 - scale) * dual.unpriced + penalty
+    unpriced = dual.unpriced + penalty
+    return [
+        _Dual(scale * balanced, scale, max(float(shrunk), 0.0), unpriced),
+        _Dual(
+            balanced + (excess - taken),
+            1.0,
+            max(dual.priced + penalty + float(taken @ coef), 0.0),
+            unpriced,
+        ),
+    ]
 
 
 def certify_lifted(

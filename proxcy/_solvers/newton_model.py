@@ -5,6 +5,7 @@ import numpy as np
 from proxcy import _memory
 from proxcy._metrics.dense import EPS, DenseModel, Minimum, workspace
 from proxcy._metrics.dense_qr import solve_by_qr
+from proxcy._metrics.grouped import solve_grouped
 from proxcy._metrics.terms import Multipliers, Terms
 from proxcy._problems.datafit import Datafit, Point
 from proxcy._typing import Array
@@ -95,6 +96,9 @@ class NewtonModel:
         if self.use_qr and self.can_use_qr(fit, terms):
             return solve_by_qr(*fit.square_root(point), terms, x, multipliers)
         size = slack / (2 * EPS * np.sqrt(point.curvature or 1.0))
+        if terms.groups is not None:
+            hessian = self.block(fit, terms, point).hessian
+            return solve_grouped(hessian, terms, x, gradient, accuracy, size)
         if self.prefers_block(fit, terms):
             return self.block(fit, terms, point).solve(
                 terms, x, gradient, multipliers, accuracy, size

@@ -139,16 +139,16 @@ class _Follower:
             return None
         block = solver.model.block(sub, terms, point)
         x, gradient = working.take(solver.coef), working.take(solver.gradient)
-        local = block.follow(
-            working.terms(terms), alphas, x, gradient, 0.3 * min(tol, 1e-2), point.magnitude
-        )
+        unit = working.terms(terms)
+        local = block.follow(unit, alphas, x, gradient, 0.3 * min(tol, 1e-2), point.magnitude)
         coefs = self.path.coefs[k : k + len(alphas)]
         coefs[:, working.columns] = local
         values, states = sub.evaluate_many(local)
         gradients = fit.gradients(states)
-        plain, scales, scaled, penalties = optimality.gaps(coefs, gradients, *terms.arrays, alphas)
+        plain, scales, scaled = optimality.gaps(coefs, gradients, *terms.arrays, alphas)
         gaps = np.minimum(plain, scaled + (1 - scales) ** 2 * values)
-        objectives, magnitudes = values + penalties, fit.y_norm + np.abs(local) @ sub.norms
+        objectives = values + alphas * (np.abs(local) @ unit.l1 + local**2 @ unit.l2 / 2)
+        magnitudes = fit.y_norm + np.abs(local) @ sub.norms
         proved = gaps <= np.maximum(tol * objectives, round_off(values, magnitudes))
         proved &= self._trusted(objectives, magnitudes)
         done = len(alphas) if proved.all() else int(proved.argmin())

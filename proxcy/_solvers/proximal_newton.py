@@ -14,6 +14,7 @@ from proxcy._metrics.dense import EPS
 from proxcy._metrics.terms import Multipliers, Terms
 from proxcy._problems.certificate import NOISE, Certificate, certify
 from proxcy._problems.datafit import Datafit, Point
+from proxcy._problems.feasibility import raise_if_infeasible, sparse_point
 from proxcy._problems.start import fill_one_row, is_feasible
 from proxcy._solvers.driver import SEPARATED, Driver, Options, Solution
 from proxcy._solvers.newton_model import NewtonModel
@@ -22,6 +23,8 @@ from proxcy._typing import Array
 
 METHOD = "proximal_newton"
 MAX_ITER = 500
+# With more features than this, a linear program to find a first working set saves time.
+MANY = 1500
 # The share of the optimality residual that a step may leave when more rounds are sure to follow.
 FORCING = 0.03
 # Past this condition number of the Gram block, refinement no longer matches QR.
@@ -52,8 +55,11 @@ class ProximalNewton:
                 self.feasible = True
         # Holding features at zero needs a feasible point, and gains nothing if rows chain them.
         chained = terms.rows is not None and 4 * len(terms.rows) > fit.n_features
-        origin = terms.rows is None or is_feasible(terms, np.zeros(fit.n_features))
-        self.working = WorkingSet(fit, terms, self.coef, chained or not (self.feasible or origin))
+        seed: Array | None = self.coef
+        if not (chained or self.feasible or terms.rows is None):
+            seed = sparse_point(terms) if fit.n_features > MANY else None
+        support = self.coef if seed is None else (seed != 0) | (self.coef != 0)
+        self.working = WorkingSet(fit, terms, support, chained or seed is None)
 
     def move_to(self, coef: Array, point: Point | None = None) -> None:
         self.coef, self.point = coef, point or self.fit.evaluate(coef)
@@ -117,6 +123,7 @@ class ProximalNewton:
         """Without an L1 penalty the coefficients themselves are wanted, to QR's accuracy."""
         dense = self.model.dense
         wanted = not proof.strict or (self.fit.quadratic and not terms.l1.any())
+        wanted &= terms.groups is None
         return wanted and dense is not None and dense.size == len(self.working.columns)
 
     def _qr_possible(self, terms: Terms) -> bool:
@@ -163,10 +170,10 @@ class ProximalNewton:
         working, fit, violators, relaxation = self.working, self.fit, 0, 1.0
         if not working.complete:
             pressures = working.pressures(priced, slopes)
-            if not terms.coupled:
+            if terms.separable:
                 relaxation = working.relaxation(terms, pressures)
             support = int(np.count_nonzero(self.coef))
-            if not fit.quadratic and self.model.dense is None and guess is None:
+            if not fit.quadratic and self.model.dense is None and guess is None and self.feasible:
                 working.prune(self.coef)
             violators = working.grow(relaxation * priced.l1, pressures, support)
         sub, sub_terms = working.fit, working.terms(terms)
@@ -176,6 +183,12 @@ class ProximalNewton:
         guess = None if guess is None else working.take(guess)
         if not self.feasible:
             x, point = self._restore_feasibility(sub_terms, x, gradient, point)
+            if not self.feasible:
+                raise_if_infeasible(terms)
+                self.move_to(working.spread(x), point)
+                if not working.complete:
+                    self.working, self.model = WorkingSet(fit, terms, x, True), NewtonModel()
+                return 0
             if not fit.quadratic:
                 x, point = self._descend(sub_terms, x, sub.gradient(point), point, accuracy, 1)
         elif fit.quadratic:

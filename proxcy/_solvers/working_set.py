@@ -27,6 +27,9 @@ class WorkingSet:
             return
         self.kept = (terms.l1 == 0) & (terms.lower != 0) & (terms.upper != 0)
         self.kept &= terms.l1_radius == np.inf
+        self._groups = terms.groups
+        if terms.groups is not None:
+            self.kept &= ~terms.groups.covered
         self.complete = int(np.count_nonzero(self.kept | (coef != 0))) > 0.8 * p
         if not self.complete:
             self._select = whole.selector()
@@ -51,12 +54,22 @@ class WorkingSet:
     def prune(self, coef: Array) -> None:
         """Let go of the features that are zero. `grow` must follow."""
         if not self.complete:
-            self.held = self.kept | (coef != 0)
+            self.held = self._whole_groups(self.kept | (coef != 0))
             self.columns = np.flatnonzero(self.held)
 
     def pressures(self, terms: Terms, slopes: Array) -> Array:
         """How hard each feature is pushed away from zero: past its L1 weight, it must move."""
-        return optimality.pressures(slopes, terms.lower, terms.upper)
+        pressures, groups = optimality.pressures(slopes, terms.lower, terms.upper), terms.groups
+        if groups is None:
+            return pressures
+        surplus = groups.dual_norms(slopes - terms.balanced(slopes)) - groups.weights
+        shared = (surplus / np.sqrt(np.bincount(groups.labels)))[groups.labels] * groups.scale
+        return np.where(groups.covered, terms.l1 + shared, pressures)
+
+    def _whole_groups(self, chosen: Array) -> Array:
+        if self._groups is None:
+            return chosen
+        return np.bincount(self._groups.labels, chosen)[self._groups.labels] > 0
 
     def relaxation(self, terms: Terms, pressures: Array) -> float:
         """A multiple of the penalty whose solution is near enough for its support to be guessed."""
@@ -86,10 +99,14 @@ class WorkingSet:
             if len(candidates) > count:
                 scores = excess * self._inverse_norms[candidates]
                 candidates = np.sort(candidates[np.argpartition(scores, -count)[-count:]])
+            if self._groups is not None:
+                chosen = np.bincount(candidates, minlength=len(self.held))
+                candidates = np.flatnonzero(self._whole_groups(chosen))
             self.held[candidates] = True
             self.columns = np.concatenate([self.columns, candidates])
         elif len(self.columns) == 0:
-            self.held[0], self.columns = True, np.zeros(1, np.intp)
+            self.held = self._whole_groups(np.arange(len(self.held)) == 0)
+            self.columns = np.flatnonzero(self.held)
         elif self.fit is not self.whole and self.fit.n_features == len(self.columns):
             return 0
         self.fit = self._select(self.columns)
