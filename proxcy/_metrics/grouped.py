@@ -29,7 +29,7 @@ def solve_grouped(
     w, slopes, idle = x.copy(), gradient.copy(), 0
     for _ in range(MOST_ROUNDS):
         # About as long as the Newton step that may follow.
-        blocks.sweep(hessian, *terms.arrays, *layout, w, slopes, 5 + np.count_nonzero(w) // 20)
+        blocks.sweep(hessian, *terms.arrays, *layout, w, slopes, 5 + len(w.nonzero()[0]) // 20)
         if _is_optimal(terms, groups, w, slopes, noise, accuracy + 8 * EPS):
             return Minimum(w, Multipliers(), True)
         fall = _newton_step(hessian, terms, groups, w, slopes, magnitude)

@@ -58,7 +58,7 @@ def _refuse(names: list[str], reason: str) -> NoReturn:
 
 
 def _names(terms: Terms, used: Array, bounds: bool) -> list[str]:
-    """The arguments behind the `used` rows, whole-vector ones first. The last may be the L1 ball."""
+    """The arguments behind the `used` rows. A row past the last is the L1 ball."""
     assert terms.rows is not None
     whole, single, start = ["bounds"] if bounds else [], [], 0
     for source, count in terms.rows.sources or (("A", len(terms.rows)),):
