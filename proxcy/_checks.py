@@ -251,6 +251,8 @@ def _compressed_fault(value: Any) -> str | None:
         return f"indptr must have {major + 1} entries, not {len(indptr)}"
     if indptr[0] != 0 or indptr[-1] > len(indices) or (indptr[1:] < indptr[:-1]).any():
         return "indptr must start at 0, never decrease and end within indices"
+    if value.format == "bsr" and indptr[-1] != len(indices):
+        return "indptr must end at the number of blocks"
     return _range_fault(indices[: indptr[-1]], minor)
 
 

@@ -81,7 +81,8 @@ def value_near(h: Function, point: Array, scale: float, x: Array) -> float:
     value = h(point)
     if value == math.inf and 0 < scale < math.inf:
         nearest = prox_of(h, point, 1e-100)
-        if within(norm(nearest - point), scale, x):
+        # A point on the edge of an open domain is hardly moved, and its value stays infinite.
+        if (gap := norm(np.asarray(nearest - point))) > 1e-30 * scale and within(gap, scale, x):
             return h(nearest)
     return value
 

@@ -15,13 +15,14 @@ from proxcy.functions._base import (
     check_function,
     double,
     norm,
+    polar_indicator,
     prox_of,
     settle,
     slack,
     within,
 )
 from proxcy.functions._norms import L2, Linf
-from proxcy.functions._separable import L1, SquaredL2, half_square
+from proxcy.functions._separable import L1, LogBarrier, SquaredL2, half_square
 from proxcy.functions._sets import Box, L1Ball, L2Ball, LinfBall
 
 
@@ -75,6 +76,8 @@ class Conjugate(Builtin):
             return math.nan
         if self._known is not None:
             return self._known(x)
+        if self.function._homogeneous:
+            return polar_indicator(self.function, x)
         value = self.function._conjugate(x)
         if value is None:
             return _supremum(self.function, x)
@@ -91,20 +94,22 @@ class Conjugate(Builtin):
         point = np.asarray(x / step)
         return np.asarray(step * (point - prox_of(self.function, point, 1 / step)))
 
+    def _may_be_outside(self, z: Array) -> bool:
+        value = self.function._conjugate(z)
+        return not hasattr(self.function, "gradient") if value is None else value == math.inf
+
     def _prox(self, x: Array, step: float, out: Array | None) -> Array:
         if self._known is not None:
             return prox_of(self._known, x, step)
+        if type(self.function) is LogBarrier:  # Its conjugate is its mirror image, and a constant.
+            return -self.function.prox(-x, step)
         if self._separable and np.isinf(x).any():
             raise _checks.not_finite("x")
         if self.function._homogeneous and not np.isnan(x).any():
             # The conjugate is then a set, and the step has no effect.
-            return settle(
-                lambda y: self._moreau(y, 1.0),
-                lambda y: self.function._conjugate(y) == 0,
-                double(x),
-            )
+            return settle(lambda y: self._moreau(y, 1.0), lambda y: self._value(y) == 0, double(x))
         z = self._moreau(double(x), step)
-        if 0 < norm(z) < 1e-3 * norm(x) and not hasattr(self.function, "gradient"):
+        if 0 < norm(z) < 1e-3 * norm(x) and self._may_be_outside(z):
             # z carries x's round-off. A step too short to matter brings it back into the domain.
             z = self._moreau(z, 1e-16 * step)
         return z

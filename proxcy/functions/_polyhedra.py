@@ -178,7 +178,7 @@ class Polyhedron(LinearSet):
     """The set ``A_ub @ x <= b_ub``, ``A_eq @ x == b_eq``, ``lower <= x <= upper``.
 
     The projection is exact: Lawson and Hanson's least-distance programming finds the constraints
-    that bind. It is dense, and suits up to a few thousand constraints and entries.
+    that bind. It is dense, and suits up to about a thousand constraints and entries.
 
     Parameters
     ----------
@@ -210,6 +210,7 @@ class Polyhedron(LinearSet):
     _rows: Array
     _levels: Array
     _tangents: Array
+    _amplification: Array
     _names: list[str]
     _bounded: Array
 
@@ -243,10 +244,13 @@ class Polyhedron(LinearSet):
             names += [f"{name}[{i}]" for i in entries]
         equalities = _Equalities(*(eq or nothing), name="A_eq")
         # Within the equalities, x moves only along the part of each row that they leave free.
-        tangents = rows - (rows @ equalities.basis.T) @ equalities.basis
-        tangents[np.linalg.norm(tangents, axis=1) < 1e-13] = 0
+        fixed = rows @ equalities.basis.T
+        tangents = rows - fixed @ equalities.basis
+        # Nearly dependent equalities pass their round-off on to a row, much enlarged.
+        amplification = 1 + np.linalg.norm(fixed @ equalities.dual.T, axis=1) / 32
+        tangents[np.linalg.norm(tangents, axis=1) < 1e-13 * amplification] = 0
         self._set(_rows=rows, _levels=levels, _names=names, _bounded=bounded)
-        self._set(_equalities=equalities, _tangents=tangents)
+        self._set(_equalities=equalities, _tangents=tangents, _amplification=amplification)
         self.prox(np.zeros(size))  # Raises if the set is empty.
 
     def _contains(self, x: Array) -> bool:
@@ -261,13 +265,24 @@ class Polyhedron(LinearSet):
         excess = self._rows @ z - self._levels
         # Round-off must not make two constraints that only touch look contradictory.
         noise = 256 * EPSILON * (max(norm(x), norm(z)) + np.abs(self._levels))
-        if np.any(excess > noise):
-            binding = self._binding(excess - noise)
-            z -= np.linalg.lstsq(self._tangents[binding], excess[binding], rcond=1e-14)[0]
-            held = binding[self._bounded[binding] >= 0]
-            entries = self._bounded[held]
-            z[entries] = self._levels[held] * self._rows[held, entries] + 0.0
+        doubtful = excess - noise * self._amplification
+        binding = self._binding(doubtful) if np.any(doubtful > 0) else np.zeros(0, np.intp)
+        if binding.size:
+            z = self._meet(z, binding)
+        # What the equalities' round-off hid may be left over, and is met as well.
+        if (broken := np.flatnonzero(self._rows @ z - self._levels > noise)).size:
+            z = self._meet(z, np.union1d(binding, broken))
         return np.clip(z, self.lower, self.upper)
+
+    def _meet(self, z: Array, binding: Array) -> Array:
+        """The point nearest to z at which the equalities and the `binding` rows hold exactly."""
+        rows = np.vstack([self._equalities.rows, self._rows[binding]])
+        levels = np.append(self._equalities.targets, self._levels[binding])
+        z = z - np.linalg.lstsq(rows, rows @ z - levels, rcond=1e-14)[0]
+        held = binding[self._bounded[binding] >= 0]
+        entries = self._bounded[held]
+        z[entries] = self._levels[held] * self._rows[held, entries] + 0.0
+        return z
 
     def _binding(self, excess: Array) -> Array:
         """The rows that bind the shortest move d with ``tangents @ d + excess <= 0``."""

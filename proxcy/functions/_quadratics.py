@@ -178,14 +178,16 @@ def _damped_lsmr(A: Any, b: Array, x: Array, step: float) -> Array:
     from scipy.sparse.linalg import lsmr
 
     limit = 50 * min(A.shape) + 100
-    move, reason, *_ = lsmr(A, b - A @ x, 1 / math.sqrt(step), 1e-15, 1e-15, 0, limit)
+    residual = b - A @ x
+    unit = max_norm(residual) or 1.0
+    move, reason, *_ = lsmr(A, residual / unit, 1 / math.sqrt(step), 1e-15, 1e-15, 0, limit)
     _checks.require_finite(move, "the product with A")
     if reason >= 6:
         warn_unconverged(
             f"The prox of LeastSquares did not reach round-off in {limit} LSMR iterations. "
             "Take a shorter step, or pass A as a matrix."
         )
-    return x + move
+    return x + unit * move
 
 
 class Quadratic(Factorised):

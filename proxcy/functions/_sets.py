@@ -42,6 +42,22 @@ def flat(value: Any, x: Array, name: str) -> Any:
     return value if isinstance(value, float) else vector(_checks.broadcast(value, x.shape, name))
 
 
+def require_reachable(total: float, lower: Any, upper: Any, size: int) -> None:
+    """Raise unless `size` entries within the flat bounds can add up to `total`."""
+    for name, sign, bound in (("lower", 1, lower), ("upper", -1, upper)):
+        with np.errstate(over="ignore"):
+            if np.ndim(bound):
+                reach, scale = bound.sum(), np.abs(bound).sum()
+            else:
+                reach, scale = size and size * bound, size and size * abs(bound)
+        excess = sign * (reach - total)
+        if excess > 0 and not excess <= 1e-14 * scale < math.inf:
+            raise InfeasibleError(
+                f"x cannot add up to total={total}: its {name} bounds add up to {reach}.",
+                ("total", name),
+            )
+
+
 class Box(Builtin):
     """The set ``lower <= x <= upper``. NaN passes through.
 
@@ -195,24 +211,11 @@ class CappedSimplex(Builtin):
         lower, upper = flat(self.lower, x, "lower"), flat(self.upper, x, "upper")
         l1 = flat(threshold, x, "weight")
         if np.any(held := np.isinf(l1)):
-            lower, upper, l1 = (
-                flat(np.where(held, 0.0, v), x.ravel(), "") for v in (lower, upper, l1)
-            )
-        self._check_reach(x.size, lower, upper)
+            held = np.broadcast_to(held, x.size)
+            lower, upper, l1 = (np.where(held, 0.0, value) for value in (lower, upper, l1))
+        require_reachable(self.total, lower, upper, x.size)
         z, _ = diagonal.prox(vector(x), l1=l1, lower=lower, upper=upper, total=self.total)
         return z.reshape(x.shape)
-
-    def _check_reach(self, size: int, lower: Any, upper: Any) -> None:
-        with np.errstate(over="ignore"):
-            for bound, sign in ((lower, 1), (upper, -1)):
-                values = np.broadcast_to(bound, size)
-                excess = sign * (values.sum() - self.total)
-                if excess > 0 and not excess <= 1e-14 * np.abs(values).sum() < math.inf:
-                    name = "lower" if sign > 0 else "upper"
-                    raise InfeasibleError(
-                        f"x cannot add up to total={self.total}: {name} adds up to {values.sum()}.",
-                        ("total", name),
-                    )
 
     def _conjugate(self, y: Array) -> float:
         # The dual of the linear program is the least of total * level + the box's conjugate at

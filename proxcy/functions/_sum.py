@@ -137,6 +137,10 @@ class Parts:
             x, step = np.asarray(double(x) / damping), step / damping
         if rule == "sum constraint":
             assert self.total is not None
+            parameters = self.l1, self.lower, self.upper
+            if not any(map(np.ndim, parameters)) and parameters[1:] == (0, math.inf):
+                if self.l1 < math.inf and self.total >= 0:  # A uniform L1 norm is constant here.
+                    return Simplex(self.total).prox(x)
             capped = CappedSimplex(self.total, self.lower, self.upper)
             return capped._shrink_and_project(x, step * self.l1)
         if rule != "threshold second":

@@ -120,6 +120,9 @@ def test_conjugate_value_against_cvxpy(case):
 
 def test_conjugates_at_the_edge_of_their_domains():
     assert F.Conjugate(F.LogBarrier())([0.0, -1.0]) == np.inf
+    assert F.Precompose(F.LogBarrier(), 1.0, -1.0)([1.0, 2.0]) == np.inf
+    assert F.Conjugate(F.LogBarrier()).prox([1e20]) == pytest.approx(-1e-20, abs=0)
+    assert F.Conjugate(F.Huber(0.1))(F.Conjugate(F.Huber(0.1)).prox([1e9])) < np.inf
     assert F.Conjugate(PositivePart())([0.0, 1.0]) == 0
     assert F.Conjugate(PositivePart())([0.0, 1 + 1e-8]) == np.inf
     assert_array_equal(F.Conjugate(F.L1(0.1)).prox([1e20]), [0.1])

@@ -30,7 +30,7 @@ def planted(seed):
 
 
 def test_planted_projections():
-    for seed in range(300):
+    for seed in [*range(300), 3834]:  # The last has nearly dependent equalities.
         h, x, expected, scale = planted(seed)
         z = h.prox(x)
         assert_allclose(z, expected, rtol=0, atol=1e-10 * scale, err_msg=f"seed {seed}")

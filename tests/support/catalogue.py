@@ -203,6 +203,11 @@ def _cases():
         region("conjugate of l1", F.Conjugate(F.L1(w)), lambda z: [cp.abs(z) <= w]),
         penalty("conjugate of simplex", F.Conjugate(F.Simplex()), cp.max),
         region("conjugate of total variation", F.Conjugate(F.TotalVariation(0.6)), tv_polar),
+        region(
+            "polar of a turned cone",
+            F.Conjugate(F.PrecomposeOrthogonal(F.NonNegative(), Q)),
+            lambda z: [Q @ z <= 0],
+        ),
         region("conjugate of user", F.Conjugate(PositivePart()), lambda z: [z >= 0, z <= 1]),
         both("conjugate of huber", F.Conjugate(F.Huber(0.6)), square, lambda z: [cp.abs(z) <= 0.6]),
         Case("envelope", F.MoreauEnvelope(F.Simplex(), 0.7), envelope),
