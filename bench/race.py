@@ -1,0 +1,66 @@
+"""Race proxcy against its peers at equal accuracy: ``python bench/race.py [group ...]``.
+
+The exit status says whether every target was met. Needs ``fork``, so Linux or macOS.
+"""
+
+import argparse
+import sys
+
+import harness
+import kernel_races
+import numpy as np
+import qp_races
+import regression_races
+
+# Each group's cases, and its targets for the ratio to the fastest peer: geometric mean, worst case.
+GROUPS = {
+    "lasso": (regression_races.lasso, 3, 1.2),
+    "path": (regression_races.path, 3, 1.2),
+    "logistic": (regression_races.logistic, 2, 1.2),
+    "constrained": (qp_races.constrained, 3, 1.5),
+    "banded": (qp_races.banded, 5, 3),
+    "trend": (qp_races.trend, 20, 10),
+    "kernels": (kernel_races.kernels, 2, 0.95),
+}
+
+
+def chart(outcomes: list[harness.Outcome], path: str) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(7.5, 1 + 0.22 * len(outcomes)), layout="constrained")
+    ax = figure.subplots()
+    ratios = np.array([outcome.ratio for outcome in outcomes])
+    bars = ax.barh([outcome.title for outcome in outcomes], ratios - 1, left=1)
+    ax.bar_label(bars, [f" {o.ratio:.1f} ({o.best_peer[0]})" for o in outcomes], fontsize=8)
+    ax.set(xscale="log", xlim=(0.8, 3 * ratios.max()), ylim=(len(outcomes) - 0.4, -0.6))
+    ax.set_xlabel("times as fast as the fastest peer, at equal accuracy")
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.tick_params(labelsize=8)
+    ax.axvline(1, color="black", linewidth=0.8)
+    figure.savefig(path, dpi=100)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("groups", nargs="*", help=f"any of {', '.join(GROUPS)}; all by default")
+    parser.add_argument("--case", default="", help="only the cases whose title holds this text")
+    parser.add_argument("--chart", help="save a bar chart of the ratios to this file")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.groups) - set(GROUPS):
+        parser.error(f"no such group: {', '.join(unknown)}")
+    met, everything = True, []
+    for group in arguments.groups or GROUPS:
+        cases, mean, worst = GROUPS[group]
+        outcomes = [outcome for outcome in cases(arguments.case) if not np.isnan(outcome.ratio)]
+        if ratios := [max(outcome.ratio, 1e-3) for outcome in outcomes]:
+            average = np.exp(np.log(ratios).mean())
+            met &= harness.report(f"{group}: geometric mean", average, least=mean)
+            met &= harness.report(f"{group}: worst case", min(ratios), least=worst)
+        everything += outcomes
+    if arguments.chart:
+        chart(everything, arguments.chart)
+    return 0 if met else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())
