@@ -6,13 +6,13 @@ An object is a function ``h``. ``h(x)`` is its value, ``inf`` outside a set, and
 """
 
 from proxcy.functions._base import Function
+from proxcy.functions._blocks import SeparableSum
 from proxcy.functions._calculus import (
     AddLinear,
     Postcompose,
     Precompose,
     PrecomposeOrthogonal,
     Regularize,
-    SeparableSum,
 )
 from proxcy.functions._cones import Monotone, PSDCone, SecondOrderCone
 from proxcy.functions._duality import Conjugate, MoreauEnvelope

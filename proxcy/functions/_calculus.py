@@ -1,8 +1,7 @@
 """Functions built from others by the rules that keep an exact prox."""
 
 import math
-import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,7 +25,6 @@ from proxcy.functions._base import (
     vector,
     within,
 )
-from proxcy.functions._norms import index_lists
 from proxcy.functions._separable import half_square
 
 
@@ -206,7 +204,8 @@ class PrecomposeOrthogonal(Derived):
     ----------
     function : Function
     Q : array_like, sparse matrix or LinearOperator of shape (n, n)
-        It acts on the flattened x, and `function` gets the result in the shape of x.
+        It acts on the flattened x, and `function` gets the result in the shape of x. A matrix
+        that is orthogonal to single precision only is replaced by the nearest orthogonal one.
 
     Examples
     --------
@@ -228,11 +227,14 @@ class PrecomposeOrthogonal(Derived):
         probe = np.random.default_rng(0).standard_normal((Q.shape[0], 3))
         with np.errstate(over="ignore", invalid="ignore"):
             error = norm(double(Q.T @ (Q @ probe)) - probe)
-        if error > 1e-12 * norm(probe):
+        if error > (1e-12 if _checks.is_operator(Q) else 1e-5) * norm(probe):
             raise ValueError(
-                "Q must be orthogonal to double precision, but Q.T @ Q is not the identity. "
+                "Q must be orthogonal, but Q.T @ Q is not the identity. "
                 "Orthogonalise it, or use proxcy.admm for a general matrix."
             )
+        if error > 1e-12 * norm(probe):
+            for _ in range(2):  # Newton-Schulz steps to the nearest orthogonal matrix.
+                Q = _checks.matrix(1.5 * Q - 0.5 * (Q @ (Q.T @ Q)), "Q")
         self._set(Q=frozen(Q), _separable=False, _homogeneous=function._homogeneous)
 
     def _check_shape(self, x: Array) -> None:
@@ -366,102 +368,3 @@ class Regularize(Derived):
 
     def _gauge(self, y: Array) -> float:
         return 0.0 if self.weight else self.function._gauge(y)
-
-
-class SeparableSum(Derived):
-    """The sum of ``functions[i](x[blocks[i]])`` over disjoint blocks of a 1-D x.
-
-    Parameters
-    ----------
-    functions : sequence of Function
-    blocks : sequence
-        For each function, either the size of its block (the blocks are then consecutive and
-        cover x), or a list of indices or a slice with a stop (an entry in no block is free).
-
-    Examples
-    --------
-    >>> from proxcy.functions import L1, NonNegative, SeparableSum
-    >>> SeparableSum([L1(), NonNegative()], [2, 1]).prox([3.0, 0.5, -1.0])
-    array([2., 0., 0.])
-    """
-
-    _parameters = ("functions", "blocks")
-    functions: tuple[Function, ...]
-    blocks: tuple[Any, ...]
-    _indices: tuple[Any, ...]
-    _size: int
-
-    def __init__(self, functions: Sequence[Function], blocks: Sequence[Any]) -> None:
-        parts = tuple(check_function(h, "each of functions") for h in functions)
-        if not np.iterable(blocks) or len(items := list(blocks)) != len(parts) or not parts:
-            raise ValueError("functions must not be empty, and blocks must have one item for each.")
-        if all(isinstance(item, numbers.Integral) for item in items):
-            items = [int(item) for item in items]
-            if min(items) < 0:
-                raise ValueError(f"blocks must have no negative size, got {min(items)}.")
-            ends, size = np.cumsum(items).tolist(), sum(items)
-            indices: list[Any] = [slice(end - length, end) for length, end in zip(items, ends)]
-        else:
-            lists = index_lists([_listed(item) for item in items], "blocks")
-            indices = items = [frozen(item) for item in lists]
-            size = int(np.concatenate(lists).max(initial=-1)) + 1
-        self._build_on(*parts, functions=parts, blocks=tuple(items), _indices=tuple(indices))
-        self._set(_size=size, _homogeneous=all(part._homogeneous for part in parts))
-
-    def _check_shape(self, x: Array) -> None:
-        exact = isinstance(self.blocks[0], int)
-        if x.ndim != 1 or x.size < self._size or (exact and x.size > self._size):
-            raise ValueError(f"x must be 1-D, and blocks span {self._size} entries: got {x.shape}.")
-
-    def _value(self, x: Array) -> float:
-        return sum(h(x[block]) for h, block in zip(self.functions, self._indices))
-
-    def _prox(self, x: Array, step: float, out: Array | None) -> Array:
-        z = x.copy()
-        for h, block in zip(self.functions, self._indices):
-            z[block] = prox_of(h, x[block], step)
-        return z
-
-    def _gradient(self, x: Array) -> Array:
-        gradient = np.zeros_like(x)
-        for h, block in zip(self.functions, self._indices):
-            gradient[block] = gradient_of(h, x[block])
-        return gradient
-
-    def _hessian(self, x: Array) -> Any:
-        identity, hessians = _hessians.diagonal(1.0, x.shape), []
-        for h, block in zip(self.functions, self._indices):
-            hessian = hessian_of(h, x[block])
-            if isinstance(hessian, np.ndarray):
-                hessian = type(identity)(hessian)
-            hessians.append(_hessians.congruence(hessian, identity[block]))
-        return _hessians.add(hessians)
-
-    def _outside_blocks(self, y: Array) -> float:
-        rest = y.copy()
-        for block in self._indices:
-            rest[block] = 0
-        return math.inf if rest.any() else 0.0
-
-    def _conjugate(self, y: Array) -> float | None:
-        total = self._outside_blocks(y)
-        for h, block in zip(self.functions, self._indices):
-            if (value := h._conjugate(y[block])) is None:
-                return None
-            total += value
-        return total
-
-    def _gauge(self, y: Array) -> float:
-        gauge = max(h._gauge(y[block]) for h, block in zip(self.functions, self._indices))
-        # Shrinking y for one block could carry another out of a domain that does not contain 0.
-        if 1 < gauge < math.inf and self._conjugate(y / gauge) == math.inf:
-            return math.inf
-        return gauge + self._outside_blocks(y)
-
-
-def _listed(block: Any) -> Any:
-    if not isinstance(block, slice):
-        return block
-    if block.stop is None or min(block.start or 0, block.stop, (block.step or 1) - 1) < 0:
-        raise ValueError(f"a slice in blocks must have a stop and no negative part, got {block}.")
-    return np.arange(block.start or 0, block.stop, block.step)

@@ -9,7 +9,7 @@ import pytest
 from catalogue import CASES, N, PositivePart
 from numpy.testing import assert_allclose, assert_array_equal
 
-from proxcy import InfeasibleError
+from proxcy import Banded, Diagonal, InfeasibleError
 from proxcy import functions as F
 
 TERMS = [
@@ -126,6 +126,21 @@ def test_conjugates_at_the_edge_of_their_domains():
     assert F.Conjugate(PositivePart())([0.0, 1.0]) == 0
     assert F.Conjugate(PositivePart())([0.0, 1 + 1e-8]) == np.inf
     assert_array_equal(F.Conjugate(F.L1(0.1)).prox([1e20]), [0.1])
+
+
+def test_a_rotation_in_single_precision_is_made_exact():
+    rng = np.random.default_rng(0)
+    Q, x = np.linalg.qr(rng.standard_normal((20, 20)))[0], rng.standard_normal(20)
+    h = F.PrecomposeOrthogonal(F.Simplex(), Q.astype(np.float32))
+    assert h(h.prox(x)) == 0
+    assert_allclose(h.prox(x), Q.T @ F.Simplex().prox(Q @ x), atol=1e-6)
+
+
+def test_every_form_of_a_users_hessian_adds():
+    for hessian in (2.0, [2, 2], 2 * np.eye(2), Diagonal([2, 2]), Banded([[0, 0], [2, 2]])):
+        g = F.Smooth(lambda x: x @ x, lambda x: 2 * x, lambda x, H=hessian: H) + F.Huber(9)
+        assert_allclose(g.hessian([0, 0]) @ np.eye(2), 3 * np.eye(2))
+        assert_allclose(g.prox([4.0, 8.0]), [1, 2])
 
 
 class Doubled(F.L1):
