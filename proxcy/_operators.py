@@ -234,7 +234,7 @@ def packed(x: Array) -> Array:
 def buffers(x: Array, out: Array | None) -> tuple[Array, Array]:
     """A kernel's source and target. The target is `out` if its layout allows."""
     source = packed(x)
-    if out is not None and out.flags.carray:
+    if out is not None and type(out) is np.ndarray and out.flags.carray:
         return source, out
     return source, np.empty(x.shape, x.dtype) if source is x else source
 
@@ -262,7 +262,15 @@ def map_entries(kernel: Callable[..., None], x: Array, out: Array | None, **name
         source, target = buffers(x.T, None if out is None else out.T)
     else:
         source, target = buffers(x, out)
-    kernel(source, *parameters, target)
+    if x.size < elementwise.LONG:
+        kernel(source, *parameters, target)
+    else:
+        # One core cannot use all the bandwidth of memory.
+        flat = [a if isinstance(a, float) else a.reshape(-1) for a in (source, *parameters, target)]
+        parallel_map(
+            lambda piece: kernel(*(a if isinstance(a, float) else a[slice(*piece)] for a in flat)),
+            split(x.size, x.size, elementwise.LONG / 2),
+        )
     return deliver(target.T if transpose else target, out)
 
 

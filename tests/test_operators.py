@@ -142,6 +142,13 @@ def test_large_batches_equal_their_rows():
         assert_array_equal(operator(x)[::500], [operator(row) for row in x[::500]])
 
 
+def test_large_arrays_are_cut_into_pieces_correctly():
+    x = np.random.default_rng(0).standard_normal((1001, 997))
+    levels = np.abs(x[::-1])
+    assert_array_equal(soft_threshold(x, 0.5), x - np.clip(x, -0.5, 0.5))
+    assert_array_equal(project_box(x.T, -0.5, levels.T), np.clip(x, -0.5, levels).T)
+
+
 @every_operator
 @pytest.mark.parametrize("shape", [(3,), (40,), (2000,), (3000, 200)])
 def test_nan_passes_through_or_raises(name, shape):

@@ -10,6 +10,10 @@ cnp.import_array()
 cdef enum:
     # Below this size, handing the GIL over costs more than the loop.
     SHORT = 2048
+    # From this size on, the caller shares the work among threads.
+    THREADED = 480000
+
+LONG = THREADED
 
 
 cdef void shrink_all(
@@ -77,11 +81,12 @@ cpdef soft_threshold(cnp.ndarray x, threshold, cnp.ndarray out):
 
 
 def plain_soft_threshold(x, threshold):
-    """The result in a new array if the arguments need no conversion or message, else None."""
+    """The result in a new array if no conversion, message or thread is needed, else None."""
     if not (
         cnp.PyArray_CheckExact(x)
         and isinstance(threshold, float)
         and <double> threshold >= 0
+        and cnp.PyArray_SIZE(x) < THREADED
         and cnp.PyArray_ISCARRAY_RO(x)
         and cnp.PyArray_ISNOTSWAPPED(x)
         and cnp.PyArray_TYPE(x) in (cnp.NPY_FLOAT32, cnp.NPY_FLOAT64)
