@@ -25,8 +25,8 @@ class TrendFilter(RegressorMixin, BaseEstimator):
         Non-negative; larger values give fewer knots. "auto" chooses by cross-validation.
     order : {0, 1, 2, 3}, default 1
         The degree of the pieces.
-    cv : int, default 5
-        For ``lam="auto"``: every `cv`-th point along the feature is held out in turn.
+    n_folds : int, default 5
+        For ``lam="auto"``: every `n_folds`-th point along the feature is held out in turn.
     tol : float, default 1e-6
         The duality gap allowed, relative to the objective.
     max_iter : int, optional
@@ -59,7 +59,7 @@ class TrendFilter(RegressorMixin, BaseEstimator):
     --------
     >>> import numpy as np
     >>> from proxcy import TrendFilter
-    >>> x = np.arange(11.0)
+    >>> x = np.arange(9.0)
     >>> model = TrendFilter(lam=0.1).fit(x, np.abs(x - 4))
     >>> model.knots_
     array([4.])
@@ -74,13 +74,13 @@ class TrendFilter(RegressorMixin, BaseEstimator):
         lam: float | str = "auto",
         *,
         order: int = 1,
-        cv: int = 5,
+        n_folds: int = 5,
         tol: float = 1e-6,
         max_iter: int | None = None,
     ) -> None:
         self.lam = lam
         self.order = order
-        self.cv = cv
+        self.n_folds = n_folds
         self.tol = tol
         self.max_iter = max_iter
 
@@ -111,7 +111,7 @@ class TrendFilter(RegressorMixin, BaseEstimator):
             kept = weights > 0
             series = read_series(values[kept], x[kept], weights[kept])
         trend, self.lam_ = fit_series(
-            series, self.lam, self.order, self.tol, self.max_iter, self.cv
+            series, self.lam, self.order, self.tol, self.max_iter, self.n_folds
         )
         self.x_, self.trend_, self._order = series.x, trend.values, int(self.order)
         self.knots_ = series.x[breaks(trend.knots, self._order)]

@@ -265,6 +265,14 @@ def _require_symmetric(asymmetry: Array, scale: Array, dtype: np.dtype[Any]) -> 
         raise ValueError("H must be symmetric; (H + H.T) / 2 has the same quadratic form.")
 
 
+def band_of(matrix: Array, reach: int) -> Array:
+    """The diagonals of a dense symmetric matrix up to `reach`, as the kernels store them."""
+    band = np.zeros((reach + 1, len(matrix)))
+    for k, row in enumerate(band):
+        row[: len(row) - k] = matrix.diagonal(k)
+    return band
+
+
 def _from_dense(H: Array) -> Metric:
     matrix, n = _checks.finite_array(H, "H"), len(H)
     if not np.array_equal(matrix, matrix.T):
@@ -275,8 +283,7 @@ def _from_dense(H: Array) -> Metric:
         filled = matrix != 0
         reach = int(np.max(np.arange(n) - filled.argmax(axis=1), where=filled.any(1), initial=0))
         if reach <= n // 8:
-            rows = [np.pad(matrix.diagonal(k), (0, k)) for k in range(reach + 1)]
-            return Banded._of(np.array(rows))
+            return Banded._of(band_of(matrix, reach))
     return Dense(np.require(matrix.T if matrix.flags.f_contiguous else matrix, None, ("C", "A")))
 
 

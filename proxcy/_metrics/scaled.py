@@ -10,7 +10,7 @@ from proxcy._errors import warn_unconverged
 from proxcy._kernels import diagonal
 from proxcy._metrics.banded import solve_banded
 from proxcy._metrics.dense import DenseModel
-from proxcy._metrics.metric import Banded, Dense, Diagonal, Metric, as_metric
+from proxcy._metrics.metric import Banded, Dense, Diagonal, Metric, as_metric, band_of
 from proxcy._metrics.splitting import solve_by_splitting
 from proxcy._metrics.structure import Structure, structure_of
 from proxcy._metrics.terms import Rows, Terms
@@ -270,7 +270,10 @@ class _Model(NamedTuple):
         with single_blas:
             gradient = matrix @ (start - self.x) + (0 if self.g is None else self.g)
             minimum = DenseModel(matrix).solve(spelled_out, start, gradient)
-        return minimum.x + 0.0, minimum.solved
+        if minimum.solved:
+            return minimum.x + 0.0, True
+        # Slower, but indifferent to stiffness and to the distance of x from the set.
+        return solve_banded(terms, band_of(matrix, n - 1), self.x, self.g, minimum.x)
 
     def by_splitting(self, h: Any) -> Solution:
         def prox(point: Array, step: float) -> Array:

@@ -125,7 +125,7 @@ def fit_series(
     if not isinstance(order, (int, np.integer)) or not 0 <= order <= 3:
         raise ValueError(f"order must be 0, 1, 2 or 3, got {order!r}.")
     if not isinstance(folds, (int, np.integer)) or folds < 2:
-        raise ValueError(f"cv must be a number of folds, at least 2, got {folds!r}.")
+        raise ValueError(f"n_folds must be an integer, at least 2, got {folds!r}.")
     if isinstance(lam, str) and lam != "auto":
         raise ValueError(f'lam must be a non-negative number or "auto", got {lam!r}.')
     lam = lam if isinstance(lam, str) else _checks.nonnegative(lam, "lam", infinite=True)

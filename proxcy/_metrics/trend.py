@@ -169,7 +169,7 @@ class TrendProblem:
         return bool(abs(objective - bound) <= allowed < np.inf)
 
     def report(self, z: Array, jumps: Array, objective: float, bound: float, tol: float) -> Trend:
-        gap = abs(objective - bound)
+        gap = min(abs(objective - bound), objective)
         return Trend(
             self.polynomial + self.unit * z,
             np.flatnonzero(jumps),
@@ -183,11 +183,12 @@ def _fit_on_knots(point: _Dual, sign: Array, lam: float) -> _Dual:
     """The best trend that jumps only where `sign` is not 0, if the jumps have those signs.
 
     A faint pull towards the jumps of `point` settles those that gaps in the data leave open.
+    It must outweigh round-off in the residuals, however small lam is.
     """
     face = _Dual(point.y, point.weights, point.spacings)
     knots = np.flatnonzero(sign)
     size, offset = np.abs(point.v[knots]), np.zeros_like(face.v)
-    face.theta[knots] = 1e9 / lam * (size + size.sum() / max(len(size), 1))
+    face.theta[knots] = (size + size.sum() / max(len(size), 1)) / (1e-9 * lam + 1e-11)
     face.factor(face.theta)
     offset[knots] = -point.v[knots]
     for refinement in range(3):
