@@ -14,6 +14,9 @@ kernels = [
   'sweeps',
   'optimality',
   'diagonal',
+  'oracles',
+  'gradient_loop',
+  'admm_loop',
   'banded',
   'barrier',
   'smoother',
@@ -26,6 +29,7 @@ kernel_headers = [
   'lines.pxd',
   'diagonal.pxd',
   'interrupt.pxd',
+  'oracles.pxd',
   'vector.pxd',
   'widths.pxd',
 ]

@@ -35,6 +35,7 @@ class Options:
     tol: float = 1e-6
     max_iter: int | None = None
     verbose: bool = False
+    callback: Callable[[Array], object] | None = None
 
 
 @dataclass(slots=True)
@@ -103,10 +104,14 @@ class Driver:
             self.status = CONVERGED if done else STOPPED if stopped else LIMIT
         return not ended
 
-    def judge(self, found: Solution, residual: float = np.nan, finish: bool = True) -> bool:
-        """`proceed` for a certified point. With ``finish=False`` go on even if it has converged."""
+    def offer(self, found: Solution) -> None:
+        """Keep a point if it is the best so far."""
         if found.beats(self.best):
             self.best = found
+
+    def judge(self, found: Solution, residual: float = np.nan, finish: bool = True) -> bool:
+        """`proceed` for a certified point. With ``finish=False`` go on even if it has converged."""
+        self.offer(found)
         proof = found.certificate
         done = proof.converged and (finish or self.remaining <= 0)
         return self.proceed(found.coef, proof.objective, proof.gap, residual, done)

@@ -15,6 +15,7 @@ from proxcy._metrics.terms import Multipliers, Terms
 from proxcy._problems.certificate import NOISE, Certificate, certify
 from proxcy._problems.datafit import Datafit, Point
 from proxcy._problems.feasibility import raise_if_infeasible, sparse_point
+from proxcy._problems.separation import is_separated
 from proxcy._problems.start import fill_one_row, is_feasible
 from proxcy._solvers.driver import SEPARATED, Driver, Options, Solution
 from proxcy._solvers.newton_model import NewtonModel
@@ -67,7 +68,7 @@ class ProximalNewton:
 
     def solve(self, terms: Terms, options: Options, guess: Array | None = None) -> Solution:
         """`guess` is a better start for the first model than the present point, if one is known."""
-        driver = Driver(METHOD, options.max_iter or MAX_ITER, options.verbose)
+        driver = Driver(METHOD, options.max_iter or MAX_ITER, options.verbose, options.callback)
         tol, model = options.tol, self.model
         accuracy, idle, least, refined = 0.3 * min(tol, 1e-2), 0, np.inf, False
         model.use_qr = False
@@ -78,7 +79,7 @@ class ProximalNewton:
             priced, slopes = terms.priced(self.gradient, self.multipliers)
             residual = optimality.steepest(self.coef, slopes, *priced.arrays, self.fit.norms)
             refine = proof.converged and not refined and self._needs_refinement(terms, proof)
-            if separated := self._separated(terms, proof):
+            if separated := is_separated(self.fit, terms, self.coef, self.point, proof):
                 proof = replace(proof, converged=False, gap=proof.objective)
             found = Solution(self.coef, self.point.intercept, self.multipliers, proof)
             if refine and not separated and self._ill_conditioned(terms):
@@ -107,17 +108,6 @@ class ProximalNewton:
                     break
                 model.use_qr, idle = True, 0
         return driver.solution()
-
-    def _separated(self, terms: Terms, proof: Certificate) -> bool:
-        """Whether scaling the point up for ever lowers the loss and costs nothing."""
-        if self.fit.quadratic or proof.gap == np.inf or not self.coef.any():
-            return False
-        if terms.penalty(self.coef) > 0 or min(terms.l1_radius, terms.l2_radius) < np.inf:
-            return False
-        ray = 1e100 * self.coef
-        if (terms.clip(ray) != ray).any() or not is_feasible(terms, ray):
-            return False
-        return self.fit.separated(self.point)
 
     def _needs_refinement(self, terms: Terms, proof: Certificate) -> bool:
         """Without an L1 penalty the coefficients themselves are wanted, to QR's accuracy."""

@@ -1,18 +1,91 @@
 """The table behind ``solver="auto"``, and the one door to the solvers for a regression problem."""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from proxcy import _memory
+from proxcy._metrics.dense import workspace
 from proxcy._metrics.terms import Multipliers, Terms
 from proxcy._problems.datafit import Datafit
-from proxcy._solvers import proximal_newton
+from proxcy._problems.feasibility import raise_if_infeasible
+from proxcy._solvers import admm, proximal_gradient, proximal_newton
 from proxcy._solvers.driver import Options, Solution
+from proxcy._solvers.term_prox import has_prox
 from proxcy._threads import single_blas
 from proxcy._typing import Array
 
-METHODS = {proximal_newton.METHOD: proximal_newton.solve}
+# From this many variables and chaining rows on, Newton's dense factor loses to a sparse one.
+MANY_CHAINED = 1500
+
+
+class Method(NamedTuple):
+    solve: Callable[[Datafit, Terms, Options, Array | None, Multipliers | None], Solution]
+    takes: Callable[[Terms], bool]
+    limit: str = ""
+
+
+METHODS = {
+    proximal_gradient.METHOD: Method(
+        proximal_gradient.solve,
+        has_prox,
+        "needs an exact prox: bounds and penalties with at most one of a fixed sum, an L1 ball, "
+        "an L2 ball and groups",
+    ),
+    proximal_newton.METHOD: Method(
+        proximal_newton.solve,
+        lambda terms: terms.groups is None or not terms.coupled,
+        "does not take groups together with linear constraints or balls",
+    ),
+    admm.METHOD: Method(admm.solve, lambda terms: True),
+}
+
+
+def _chained(fit: Datafit, terms: Terms) -> bool:
+    """Whether rows tie so many variables together that Newton must hold them all."""
+    return terms.rows is not None and 4 * len(terms.rows) > fit.n_features
+
+
+def _long_sparse_chain(fit: Datafit, terms: Terms) -> bool:
+    rows, p = terms.rows, fit.n_features
+    if rows is None or isinstance(rows.matrix, np.ndarray) or not _chained(fit, terms):
+        return False
+    return p + min(len(rows), 2 * p) >= MANY_CHAINED
+
+
+def _no_room_for_newton(fit: Datafit, terms: Terms) -> bool:
+    """Separable terms need no dense block; others need one on every variable that stays in play."""
+    if terms.separable and fit.local:
+        return False
+    held = (terms.l1 == 0) & (terms.lower != 0) & (terms.upper != 0) & (terms.l1_radius == np.inf)
+    if terms.groups is not None:
+        held &= ~terms.groups.covered
+    size = fit.n_features if _chained(fit, terms) else int(np.count_nonzero(held))
+    return not _memory.fits(workspace(size, terms))
+
+
+# The first row whose test passes, and whose method takes the terms, is what "auto" runs.
+AUTO: list[tuple[Callable[[Datafit, Terms], bool], str]] = [
+    (_long_sparse_chain, admm.METHOD),
+    (_no_room_for_newton, proximal_gradient.METHOD),
+    (_no_room_for_newton, admm.METHOD),
+    (lambda fit, terms: True, proximal_newton.METHOD),
+    (lambda fit, terms: True, admm.METHOD),
+]
 
 
 def choose(fit: Datafit, terms: Terms, method: str) -> str:
     """The method that will run."""
-    return proximal_newton.METHOD if method == "auto" else method
+    if method == "auto":
+        return next(name for test, name in AUTO if test(fit, terms) and METHODS[name].takes(terms))
+    if not isinstance(method, str) or method not in METHODS:
+        names = ", ".join(map(repr, ["auto", *METHODS]))
+        raise ValueError(f"solver must be one of {names}, got {method!r}.")
+    if not METHODS[method].takes(terms):
+        able = " or ".join(repr(name) for name, other in METHODS.items() if other.takes(terms))
+        raise ValueError(f"The solver {method!r} {METHODS[method].limit}. Use {able}, or 'auto'.")
+    return method
 
 
 def solve(
@@ -24,4 +97,8 @@ def solve(
 ) -> Solution:
     """Minimise ``fit + terms`` from a warm start, if one is given. The caller does the warning."""
     with single_blas:
-        return METHODS[choose(fit, terms, options.method)](fit, terms, options, coef, multipliers)
+        method = METHODS[choose(fit, terms, options.method)]
+        found = method.solve(fit, terms, options, coef, multipliers)
+        if found.certificate.gap == np.inf:
+            raise_if_infeasible(terms)
+        return found

@@ -1,0 +1,24 @@
+from proxcy._kernels.oracles import Prox, Smooth
+from proxcy._typing import Array
+
+class GradientLoop:
+    step: float
+    value: float
+    residual: float
+    failed: bool
+    x: Array
+    gradient: Array
+    subgradient: Array
+    def __init__(
+        self,
+        smooth: Smooth,
+        prox: Prox,
+        x: Array,
+        metric: Array,
+        step: float,
+        accelerated: bool = True,
+        restart: bool = True,
+        backtracking: bool = True,
+    ) -> None: ...
+    def refresh(self, smooth: Smooth) -> None: ...
+    def run(self, count: int, reduction: float = 0) -> int: ...

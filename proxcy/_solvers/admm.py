@@ -1,0 +1,197 @@
+"""ADMM on a regression problem under any terms, after OSQP (Stellato and others, 2020).
+
+The split is ``z = K w``, where K stacks one identity matrix for each prox that the terms need, and
+the general rows. The metric on z equilibrates the columns of X and the rows.
+"""
+
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from proxcy import _memory
+from proxcy._kernels.admm_loop import AdmmLoop
+from proxcy._kernels.oracles import CholeskyStep, Prox, Stack
+from proxcy._metrics.dense import DenseModel, workspace
+from proxcy._metrics.terms import Multipliers, Terms
+from proxcy._problems.certificate import NOISE
+from proxcy._problems.datafit import Datafit, Point
+from proxcy._problems.feasibility import raise_if_infeasible
+from proxcy._solvers import term_prox
+from proxcy._solvers.driver import Options, Solution
+from proxcy._solvers.first_order import CALL, FirstOrder
+from proxcy._solvers.systems import SMALL, Hessian, System, hessian_of, row_weights
+from proxcy._typing import Array
+
+METHOD = "admm"
+FIRST_RHO, LEAST_RHO, MOST_RHO = 0.3, 1e-7, 1e7
+# Weights in the metric: an equality always binds, and a variable that no term touches never does.
+BINDING, LOOSE = 1e2, 1e-4
+# The curvature that the x-step's model gives to the flat parts of a loss.
+CAUTION = 1e-2
+
+
+class Admm(FirstOrder):
+    method, max_iter = METHOD, 50_000
+    rho = FIRST_RHO
+    hessian: Hessian | None = None
+    least_primal = np.inf
+    feasibility_checked = False
+
+    def begin(self, x: Array, gradient: Array) -> None:
+        terms, metric = self.sub_terms, self.metric
+        # The ridge is smooth, so the x-step takes it.
+        self.parts = term_prox.split(replace(terms, l2=np.zeros(len(x))))
+        first, rows = self.parts[0], terms.rows
+        self.copies, self.top = len(self.parts), len(self.parts) * len(x)
+        weights = [metric + terms.l2] * self.copies
+        if first.separable:
+            touched = (first.l1 > 0) | (first.lower > -np.inf) | (first.upper < np.inf)
+            weights[0] = weights[0] * np.where(touched, 1.0, LOOSE)
+        self.rows: Any = np.zeros((0, len(x)))
+        if rows is not None and first.rows is None:
+            self.rows, stiffness = rows.matrix, row_weights(rows.matrix, metric + terms.l2)
+            stiffness[stiffness == 0] = stiffness.max() or 1.0
+            weights.append(stiffness * np.where(rows.lower == rows.upper, BINDING, 1.0))
+            self.parts.append(Terms(rows.l1, np.zeros(len(rows)), rows.lower, rows.upper))
+        self.proxes = [*map(term_prox.prox_of, self.parts, weights)]
+        self.prox = reduce(lambda top, rest: Stack(top, rest), list[Prox](self.proxes))
+        self.weights, self.transposed = np.concatenate(weights), self.rows.T
+
+        # The multipliers of a warm start are what balances its gradient.
+        z, forces = self._image(x), np.zeros(len(self.weights))
+        if self.rows.shape[0]:
+            forces[self.top :] = self.multipliers.rows
+        forces[: len(x)] = -gradient - terms.l2 * x - self.transposed @ forces[self.top :]
+        pushed = z + forces / (self.rho * self.weights)
+        u = pushed - self.prox(pushed, 1 / self.rho)
+        self.loop = AdmmLoop(z, u, self.weights, self.rho, LEAST_RHO, MOST_RHO)
+        self.w, self.w_point, self.w_gradient = x, self.point, gradient
+        known = None if self.hessian is None else self.hessian.matrix
+        if known is None or len(known) != len(x):
+            self.hessian = hessian_of(self.sub, self.point, CAUTION)
+        self._factorise()
+
+    def advance(self, x: Array, gradient: Array, reduction: float) -> tuple[Array, float]:
+        loop, terms = self.loop, self.sub_terms
+        assert self.hessian is not None
+        gram = self.hessian.matrix if self.sub.quadratic else None
+        cost = 2 * self.sub.pass_cost() + CALL if gram is None else gram.size + 30 * len(x)
+        left = self.burst(cost + 2 * self.rows.size)
+        if not self.working.complete and reduction == 0.1:
+            left = min(left, 15 + loop.count)
+        step = None
+        while left > 0:
+            step = step or self._x_step(x, gradient)
+            count = loop.run(step, self.prox, left)
+            left -= count
+            self.driver.n_iter += count
+            if loop.rho != self.rho:
+                self.rho, step = loop.rho, None
+                self._factorise()
+
+        copies, values = loop.z[: self.top].reshape(self.copies, -1), loop.z[self.top :].copy()
+        x = copies[0].copy()
+        for part, prox, copy in zip(self.parts, self.proxes, copies):
+            self.multipliers = term_prox.with_price(self.multipliers, part, prox)
+            if part.l1_radius < np.inf:
+                x = terms.clip(np.where(copy == 0, 0, x))
+        if len(values):
+            prices = (self.rho * self.weights * loop.u)[self.top :]
+            self.multipliers = self.multipliers._replace(rows=prices)
+        elif terms.rows is not None:
+            values = terms.rows.lower
+        if self.relaxation == 1 and (polished := self.polished(x, values, gram)) is not None:
+            x, self.multipliers = polished
+        self._suspect_infeasibility()
+        return x, max(loop.primal, loop.dual) * min(np.sqrt(self.rho), 1.0)
+
+    def _suspect_infeasibility(self) -> None:
+        """Under contradictory constraints the primal residual tends to a constant."""
+        best, primal = self.driver.best, self.loop.primal
+        stuck = primal > 0.9 * self.least_primal and self.driver.n_iter >= 100
+        self.least_primal = min(self.least_primal, primal)
+        if stuck and not self.feasibility_checked and best and best.certificate.gap == np.inf:
+            self.feasibility_checked = True
+            raise_if_infeasible(self.terms)
+
+    def _image(self, w: Array) -> Array:
+        return np.concatenate([w] * self.copies + [self.rows @ w])
+
+    def _pull_back(self, z: Array) -> Array:
+        return z[: self.top].reshape(self.copies, -1).sum(axis=0) + self.transposed @ z[self.top :]
+
+    def _factorise(self) -> None:
+        assert self.hessian is not None
+        weights = self.rho * self.weights
+        diagonal = self.sub_terms.l2 + weights[: self.top].reshape(self.copies, -1).sum(axis=0)
+        try:
+            self.system = System(self.hessian, diagonal, self.rows, weights[self.top :])
+        except np.linalg.LinAlgError:
+            # Round-off has swamped a tiny diagonal. A stiffer model only shortens the x-step.
+            diagonal = diagonal + 1e-9 * (1 + self.rho) * self.metric
+            self.system = System(self.hessian, diagonal, self.rows, weights[self.top :])
+
+    def _x_step(self, x: Array, gradient: Array) -> Prox:
+        factor = self.system.cholesky
+        if factor is None or not self.sub.quadratic:
+            return Prox(len(self.weights), self._newton_steps)
+        slopes = gradient + self.sub_terms.l2 * x
+        return CholeskyStep(factor, self.copies, self.rows, self.weights, self._image(x), slopes)
+
+    def _newton_steps(self, target: Array, step: float) -> Array:
+        """The x-step from the rows of X. The factor is renewed only when it stops serving."""
+        sub, ridge, weights = self.sub, self.sub_terms.l2, self.weights / step
+
+        def total(w: Array, point: Point) -> float:
+            return point.value + ((ridge * w) @ w + weights @ (self._image(w) - target) ** 2) / 2
+
+        first = previous = np.inf
+        for _ in range(1 if sub.quadratic else 50):
+            w, point = self.w, self.w_point
+            forces = self._pull_back(weights * (self._image(w) - target))
+            slopes = self.w_gradient + ridge * w + forces
+            move = -self.system.solve(slopes)
+            fall, before = -float(slopes @ move), total(w, point)
+            noise = NOISE * (before + point.magnitude * np.sqrt(point.value))
+            if first < np.inf and not fall > max(0.02 * first, NOISE**2 * before):
+                break
+            if fall > 0.3 * previous and fall > noise:
+                self.hessian, previous = hessian_of(sub, point, CAUTION), np.inf
+                self._factorise()
+                continue
+            first, previous = first if first < np.inf else fall, fall
+            for length in 0.25 ** np.arange(30):
+                trial = w + length * move
+                moved = sub.evaluate(trial, point)
+                if sub.quadratic or total(trial, moved) <= before - 1e-4 * length * fall + noise:
+                    self.w, self.w_point, self.w_gradient = trial, moved, sub.gradient(moved)
+                    break
+        return self._image(self.w)
+
+    def solve(self) -> Solution:
+        found = super().solve()
+        size = self.fit.n_features
+        if found.certificate.gap < np.inf or self.relaxation == 0:
+            return found
+        if size > 2 * SMALL or not _memory.fits(workspace(size, self.terms)):
+            return found
+        # ADMM is feasible only in the limit, so a point that stops short is projected.
+        constraints = replace(self.terms.scaled(0.0), groups=None)
+        self.coef = DenseModel(np.diag(self.metric)).solve(constraints, self.coef, np.zeros(size)).x
+        self.point = self.fit.evaluate(self.coef)
+        self.driver.offer(self.examine()[0])
+        return self.driver.solution()
+
+
+def solve(
+    fit: Datafit,
+    terms: Terms,
+    options: Options,
+    coef: Array | None = None,
+    multipliers: Multipliers | None = None,
+) -> Solution:
+    # Each new working set costs a factorisation, which pays only if X is wide.
+    everything = terms.coupled or fit.n_features <= min(fit.n_samples, SMALL)
+    return Admm(fit, terms, options, coef, multipliers, everything).solve()

@@ -1,0 +1,143 @@
+"""What proximal gradient and ADMM share on a regression problem: the rounds between certificates.
+
+Each round judges the point on the whole problem, admits the features that violate optimality, and
+hands the working set to the method for a burst of compiled iterations.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import replace
+
+import numpy as np
+
+from proxcy._kernels import optimality
+from proxcy._metrics.dense import EPS
+from proxcy._metrics.terms import Multipliers, Terms
+from proxcy._problems.certificate import Certificate, certify
+from proxcy._problems.datafit import Datafit
+from proxcy._problems.separation import is_separated
+from proxcy._solvers.driver import SEPARATED, Driver, Options, Solution
+from proxcy._solvers.polish import Face
+from proxcy._solvers.term_prox import equilibration, finite_prices
+from proxcy._solvers.working_set import WorkingSet
+from proxcy._typing import Array
+
+# The cost of a call into Python, in entries of a dense X.
+CALL = 1e5
+# Rounds at round-off, without a better gap, after which the solve gives up.
+PATIENCE = 4
+
+
+class FirstOrder(ABC):
+    """One solve. `sub`, `sub_terms`, `metric` and `x` speak of the working set."""
+
+    method: str
+    max_iter: int
+
+    def __init__(
+        self,
+        fit: Datafit,
+        terms: Terms,
+        options: Options,
+        coef: Array | None,
+        multipliers: Multipliers | None,
+        everything: bool,
+    ) -> None:
+        self.fit, self.terms, self.tol = fit, terms, options.tol
+        self.driver = Driver(
+            self.method, options.max_iter or self.max_iter, options.verbose, options.callback
+        )
+        self.coef = terms.clip(np.zeros(fit.n_features) if coef is None else coef)
+        self.multipliers = multipliers or terms.no_multipliers()
+        self.point = fit.evaluate(self.coef)
+        self.working = WorkingSet(fit, terms, self.coef, everything)
+        self.sub_terms, self.relaxation = terms, 0.0
+        self.sub: Datafit = fit
+        self._signature = self._polished = np.zeros(0)
+        self._polished_at = 0
+
+    @abstractmethod
+    def begin(self, x: Array, gradient: Array) -> None:
+        """Start from x on a new working set, or under a new penalty."""
+
+    @abstractmethod
+    def advance(self, x: Array, gradient: Array, reduction: float) -> tuple[Array, float]:
+        """Iterate, aiming to cut the residual by `reduction`, and set `multipliers`.
+
+        `x` and `gradient` are those of the point last judged. Returns the next point to judge, and
+        the length of the last step in `metric`.
+        """
+
+    def solve(self) -> Solution:
+        driver, working, idle, least, settled = self.driver, self.working, 0, np.inf, False
+        while True:
+            found, gradient, priced, slopes = self.examine()
+            proof = found.certificate
+            residual = optimality.steepest(self.coef, slopes, *priced.arrays, self.fit.norms)
+            if separated := is_separated(self.fit, self.terms, self.coef, self.point, proof):
+                found.certificate = replace(proof, converged=False, gap=proof.objective)
+            if not driver.judge(found, residual) or separated:
+                driver.status = SEPARATED if separated else driver.status
+                break
+            violators, relaxation = 0, 1.0
+            if not working.complete:
+                pressures = working.pressures(priced, slopes)
+                if self.terms.separable:
+                    relaxation = working.relaxation(self.terms, pressures)
+                support = int(np.count_nonzero(self.coef))
+                violators = working.grow(relaxation * priced.l1, pressures, support)
+            idle = idle + 1 if settled and not violators and not proof.gap < least / 2 else 0
+            least = min(least, proof.gap)
+            if idle >= PATIENCE:
+                break
+            x, gradient = working.take(self.coef), working.take(gradient)
+            if working.fit is not self.sub or relaxation != self.relaxation:
+                self.sub, self.relaxation = working.fit, relaxation
+                self.sub_terms = working.terms(self.terms).scaled(relaxation)
+                self.metric = equilibration(self.sub, self.point)
+                self.begin(x, gradient)
+            passing = relaxation > 1 or 20 * violators > len(x)
+            x, stride = self.advance(x, gradient, 0.1 if passing else self._reduction(proof))
+            self.coef, self.point = working.spread(x), self.sub.evaluate(x, self.point)
+            size = np.sqrt(self.metric @ x**2) + self.point.magnitude / np.sqrt(
+                self.point.curvature or 1.0
+            )
+            settled = relaxation == 1 and not stride > 8 * EPS * size
+        return driver.solution()
+
+    def examine(self) -> tuple[Solution, Array, Terms, Array]:
+        """Certify the point. Also returns its gradient, and the Lagrangian's terms and slopes."""
+        terms, gradient = self.terms, self.fit.gradient(self.point)
+        prices = finite_prices(terms, gradient, self.multipliers)
+        proof = certify(self.fit, terms, self.coef, self.point, gradient, prices, self.tol)
+        found = Solution(self.coef, self.point.intercept, prices, proof)
+        return found, gradient, *terms.priced(gradient, prices)
+
+    def _reduction(self, proof: Certificate) -> float:
+        """The gap falls about as fast as the residual."""
+        return min(max(0.5 * self.tol * proof.objective / proof.gap, 1e-4), 0.3)
+
+    def burst(self, cost: float) -> int:
+        """The iterations of this `cost` to take before the next certificate."""
+        driver = self.driver
+        if driver.callback is not None:
+            return 1
+        # Judging takes at most about a fifth of the time, and overshoots by at most a third.
+        judging = (2 * self.fit.pass_cost() + 10 * CALL) / cost
+        count = max(min(4 * judging, 200), driver.n_iter // 3, 10)
+        return min(int(count), driver.remaining)
+
+    def polished(
+        self, x: Array, values: Array, gram: Array | None
+    ) -> tuple[Array, Multipliers] | None:
+        """The minimum on the face of x, tried once that face has nearly stopped changing."""
+        face = Face(self.sub, self.sub_terms, self.metric, x, values, self.multipliers, gram)
+        signature, before, count = face.signature(), self._signature, self.driver.n_iter
+        self._signature = signature
+        steady = len(before) == len(signature)
+        steady = steady and int(np.sum(before != signature)) <= 0.02 * len(signature)
+        fresh = not np.array_equal(signature, self._polished)
+        overdue = count >= 2 * self._polished_at + 100 or self.driver.remaining <= 0
+        if not (overdue or steady and count >= (1.2 if fresh else 1.5) * self._polished_at):
+            return None
+        self._polished, self._polished_at = signature, count
+        return face.minimum(self.point)

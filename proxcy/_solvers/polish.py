@@ -1,0 +1,194 @@
+"""Polishing: the exact minimum on the face that a first-order method has identified.
+
+Variables at a bound or a kink stay there, the others keep their signs, and the binding rows and
+balls become equalities. If the minimum leaves the face, the face shrinks. It never grows: finding
+the right one is the method's own work.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from proxcy._metrics.dense import EPS
+from proxcy._metrics.terms import NOTHING, Multipliers, Terms
+from proxcy._problems.certificate import NOISE
+from proxcy._problems.datafit import Datafit, Point
+from proxcy._solvers.systems import SMALL, Hessian, System, hessian_of, row_weights
+from proxcy._typing import Array
+
+MOST_SHRINKS = 5
+MOST_STEPS = 30
+# The penalty on an equality, relative to the Hessian's diagonal, and the most that it grows to.
+PENALTY, MOST_PENALTY = 1e6, 1e10
+
+
+class Face:
+    """The face of `x`. `values` are the rows' values, exactly at an end or kink where they bind.
+
+    `gram` is the fit's whole Hessian, if that is constant and at hand.
+    """
+
+    def __init__(
+        self,
+        fit: Datafit,
+        terms: Terms,
+        metric: Array,
+        x: Array,
+        values: Array,
+        multipliers: Multipliers,
+        gram: Array | None,
+    ) -> None:
+        self.fit, self.terms, self.metric, self.gram = fit, terms, metric, gram
+        self.x, self.multipliers = x, multipliers
+        face = terms.face(x)
+        self.lower, self.upper, self.ridge = face.lower, face.upper, terms.l2
+        if (groups := terms.groups) is not None:
+            # On the face a group's norm lies below the parabola that touches it at x.
+            norms = groups.norms(x)
+            rates = np.divide(groups.weights, norms, out=np.zeros(len(norms)), where=norms > 0)
+            self.ridge = self.ridge + rates[groups.labels] * groups.scale**2
+            idle = groups.covered & (norms[groups.labels] == 0)
+            self.lower[idle] = self.upper[idle] = 0
+        self.rows: Any = np.zeros((0, len(x)))
+        self.low = self.high = self.row_slopes = NOTHING
+        if (rows := terms.rows) is not None:
+            ends = Terms(rows.l1, rows.l1, rows.lower, rows.upper).face(values)
+            self.rows, self.low, self.high = rows.matrix, ends.lower, ends.upper
+            self.row_slopes = rows.l1 * np.sign(values)
+        self.balls = np.array([multipliers.l1_ball, multipliers.l2_ball]) > 0
+        self.radii = np.array([terms.l1_radius, terms.l2_radius])
+
+    def signature(self) -> Array:
+        """Equal for equal faces, and different in as many places as they are."""
+        pinned = np.append(self.lower == self.upper, self.low == self.high)
+        return np.append(pinned + 2 * np.append(self.x > 0, self.row_slopes > 0), self.balls)
+
+    def minimum(self, near: Point) -> tuple[Array, Multipliers] | None:
+        """A feasible point and its multipliers, or None."""
+        with np.errstate(all="ignore"):
+            for _ in range(MOST_SHRINKS):
+                try:
+                    x, multipliers = self._solve(near)
+                except np.linalg.LinAlgError:
+                    return None
+                if not np.isfinite(x).all():
+                    return None
+                if not self._shrink(x):
+                    return self._snapped(x), multipliers
+        return None
+
+    def _blur(self, x: Array) -> Array:
+        """The round-off of each entry: that of x as a whole, in its own units or in the fit's."""
+        units, sizes = np.sqrt(self.metric), np.abs(x)
+        return NOISE / 4 * np.minimum(sizes.max(), (units @ sizes) / units)
+
+    def _snapped(self, x: Array) -> Array:
+        blur = self._blur(x)
+        x = np.where(x - self.lower <= blur, self.lower, x)
+        return np.where(self.upper - x <= blur, self.upper, x) + 0.0
+
+    def _violations(self, x: Array) -> tuple[Array, Array, Array]:
+        """Which variables, rows and balls have left the face."""
+        blur, values = self._blur(x), self.rows @ x
+        slack = abs(self.rows) @ blur
+        norms = np.array([np.abs(x).sum(), np.linalg.norm(x)])
+        return (
+            (x < self.lower - blur) | (x > self.upper + blur),
+            ((values < self.low - slack) | (values > self.high + slack)) & (self.low < self.high),
+            (norms > self.radii * (1 + NOISE)) & ~self.balls,
+        )
+
+    def _shrink(self, x: Array) -> bool:
+        variables, rows, balls = self._violations(x)
+        inside = np.clip(x, self.lower, self.upper)
+        self.x = np.where(variables, inside, self.x)
+        self.lower[variables] = self.upper[variables] = inside[variables]
+        self.low[rows] = self.high[rows] = np.clip(self.rows @ x, self.low, self.high)[rows]
+        self.balls |= balls
+        return bool(variables.any() or rows.any() or balls.any())
+
+    def _solve(self, near: Point) -> tuple[Array, Multipliers]:
+        """Newton's method on the optimality conditions, regularised as in OSQP's polishing.
+
+        The regularisation is proximal in the variables and the multipliers, so iterating removes
+        it, and where either is not unique the method's own estimate decides.
+        """
+        fit, x = self.fit, self.x.copy()
+        free, bound = np.flatnonzero(self.lower < self.upper), self.low == self.high
+        prices = np.where(bound, self.multipliers.rows, self.row_slopes)
+        ball_prices = np.where(self.balls, self.multipliers[1:], 0.0)
+        if len(free) == 0:
+            return x, Multipliers(prices, *ball_prices.tolist())
+        sub, metric = fit if len(free) == len(x) else fit.take(free), self.metric[free]
+        binding, signs = self.rows[bound], np.sign(x)
+        block = binding[:, free]
+        linear = fit.quadratic and not self.balls[1]
+        penalty, previous, solve, point = PENALTY, np.inf, None, near
+        for step in range(MOST_STEPS):
+            point = fit.evaluate(x, point)
+            ridge = self.ridge + ball_prices[1]
+            slopes = (self.terms.l1 + ball_prices[0]) * signs + ridge * x + self.rows.T @ prices
+            slopes = sub.gradient(point) + slopes[free]
+            ball_misses = np.array([signs @ x, (x @ x) / 2]) - self.radii ** [1, 2] / [1, 2]
+            misses = np.append(binding @ x - self.low[bound], ball_misses[self.balls])
+            if solve is None or not linear:
+                normals = _stack(block, np.array([signs[free], x[free]])[self.balls])
+                weights = row_weights(normals, metric + np.abs(ridge[free]))
+                hessian = self._hessian(sub, point, free, block)
+                solve = _factorise(hessian, metric, ridge[free], normals, weights, penalty)
+            move = -solve(slopes + normals.T @ (penalty * weights * misses))
+            # The unrounded move, so that the penalty does not magnify the round-off in x.
+            left = misses + normals @ move
+            changes = penalty * weights * left
+            prices[bound] += changes[: block.shape[0]]
+            ball_prices[self.balls] += changes[block.shape[0] :]
+            x[free] += move
+            stride, miss = np.sqrt(metric @ move**2), np.sqrt(weights @ left**2)
+            floor = EPS * np.sqrt(metric @ x[free] ** 2)
+            if not (stride > floor or miss > floor / penalty):
+                break
+            if step == 0 and linear and any(map(np.any, self._violations(x))):
+                break
+            error = stride + penalty * miss
+            if not error < (0.2 if linear else 0.9) * previous and (linear or step > 3):
+                if miss > floor and penalty < MOST_PENALTY:
+                    penalty, solve, error = 100 * penalty, None, np.inf
+                elif not error < 0.9 * previous or stride < 100 * floor:
+                    break
+            previous = error
+        return x, Multipliers(prices, *ball_prices.tolist())
+
+    def _hessian(self, sub: Datafit, point: Point, free: Array, block: Any) -> Hessian:
+        if self.gram is not None:
+            return Hessian(self.gram).take(free)
+        # Woodbury's identity loses too many digits beside the large penalty on sparse rows.
+        low_rank = len(free) > SMALL and (isinstance(block, np.ndarray) or block.shape[0] == 0)
+        return hessian_of(sub, point, 1e-9, low_rank)
+
+
+def _stack(block: Any, normals: Array) -> Any:
+    if len(normals) == 0:
+        return block
+    if isinstance(block, np.ndarray):
+        return np.vstack([block, normals])
+    from scipy.sparse import csr_array, vstack
+
+    return csr_array(vstack([block, csr_array(normals)], format="csr"))
+
+
+def _factorise(
+    hessian: Hessian, metric: Array, ridge: Array, normals: Any, weights: Array, penalty: float
+) -> Callable[[Array], Array]:
+    """Damp the system just enough that its round-off cannot make it indefinite."""
+    damping = 1e-14 * (metric + penalty * ((normals * normals).T @ weights))
+    if hessian.matrix is None:
+        damping += 1e-9 * metric
+    for factor in (1.0, 1e3):
+        try:
+            diagonal = np.maximum(ridge, 0) + factor * damping
+            system = System(hessian, diagonal, normals, penalty * weights)
+        except np.linalg.LinAlgError:
+            continue
+        return lambda right: system.solve(right, 1e-7)
+    raise np.linalg.LinAlgError

@@ -1,0 +1,184 @@
+"""Solves with ``H + diag(diagonal) + rows' diag(weights) rows``, by the cheapest factorisation."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg.blas import dsyrk
+from scipy.linalg.lapack import dpotrf, dpotrs
+
+from proxcy import _checks, _memory
+from proxcy._kernels import banded
+from proxcy._metrics.metric import Banded
+from proxcy._problems.datafit import Datafit, Point
+from proxcy._threads import check_cancelled, interruptible
+from proxcy._typing import Array
+
+Product = Callable[[Array], Array]
+
+# Up to this many variables a dense factorisation takes a few hundredths of a second.
+SMALL = 1200
+MOST_CONJUGATE_STEPS = 500
+
+
+@dataclass(frozen=True, slots=True)
+class Hessian:
+    """A dense or sparse `matrix`, or ``root' root``, or a `product` and its `diagonal`; or zero."""
+
+    matrix: Any = None
+    root: Array | None = None
+    product: Product | None = None
+    diagonal: Array | float = 0.0
+
+    def take(self, columns: Array) -> "Hessian":
+        """A principal block of a dense matrix."""
+        return Hessian(self.matrix.take(columns, axis=0).take(columns, axis=1))
+
+
+def hessian_of(fit: Datafit, point: Point, caution: float, low_rank: bool = True) -> Hessian:
+    """The Gram matrix, a root on the smaller side if X is wide, or products if neither pays."""
+    n, p, entries = fit.n_samples, fit.n_features, fit.pass_cost()
+    if fit.local and low_rank and p > max(2 * n, 200) and n * p <= 2 * entries + 1e6:
+        if _memory.fits(48.0 * n * p):
+            return Hessian(root=fit.square_root(point)[0])
+    if fit.local and p > SMALL and not (p * p <= 8 * entries and _memory.fits(24.0 * p * p)):
+        model = fit.matrix_free(point, caution)
+        return Hessian(product=lambda v: model.pull_back(model.push(v)), diagonal=model.diagonal)
+    _memory.require(24.0 * p * p, f"ADMM on {p} features", 'Use solver="proximal_gradient".')
+    matrix = fit.hessian(point, 0, caution)
+    return Hessian(matrix.T if matrix.flags.f_contiguous else matrix)
+
+
+class System:
+    """`diagonal` is positive, and `rows` is dense, sparse or an operator.
+
+    `cholesky` is the dense factor, if there is one. Raises ``LinAlgError`` if round-off makes the
+    matrix indefinite.
+    """
+
+    cholesky: Array | None = None
+
+    def __init__(self, hessian: Hessian, diagonal: Array, rows: Any, weights: Array) -> None:
+        p = len(diagonal)
+        self._product: Product | None = None
+        if hessian.product is not None or _checks.is_operator(rows):
+            extra = diagonal
+
+            def product(v: Array) -> Array:
+                result = extra * v + rows.T @ (weights * (rows @ v))
+                if hessian.matrix is not None:
+                    result += hessian.matrix @ v
+                return result if hessian.product is None else result + hessian.product(v)
+
+            self._product, diagonal = product, diagonal + hessian.diagonal
+        if _checks.is_operator(rows):
+            self._direct: Product = np.copy
+            return
+        sparse, tall = _split_rows(rows, weights)
+        if hessian.root is not None:
+            tall = np.vstack([hessian.root, tall])
+        dense = isinstance(hessian.matrix, np.ndarray)
+        if _checks.is_sparse(hessian.matrix):
+            sparse = hessian.matrix if sparse is None else sparse + hessian.matrix
+        if dense or 2 * len(tall) >= p or p <= 100:
+            _memory.require(16.0 * p * p, f"ADMM on {p} variables", "Pass sparse matrices.")
+            matrix = np.array(hessian.matrix, order="C") if dense else np.zeros((p, p))
+            if sparse is not None:
+                entries = sparse.tocoo()
+                matrix[entries.row, entries.col] += entries.data
+            self.cholesky = factor = _cholesky(matrix, diagonal, tall)
+            self._direct = lambda v: dpotrs(factor, v, lower=True)[0]
+        else:
+            self._direct = _woodbury(_sparse_solver(sparse, diagonal), tall)
+
+    def solve(self, right: Array, tol: float = 1e-2) -> Array:
+        """Exact but for round-off, or by conjugate gradients to the relative residual `tol`."""
+        direction = self._direct(right)
+        if self._product is None:
+            return direction
+        x, residual = np.zeros(len(right)), right.copy()
+        energy = first = residual @ direction
+        for _ in range(MOST_CONJUGATE_STEPS):
+            check_cancelled()
+            if not energy > tol**2 * first:
+                break
+            image = self._product(direction)
+            if not (bend := direction @ image) > 0:
+                break
+            x += energy / bend * direction
+            residual -= energy / bend * image
+            smoothed = self._direct(residual)
+            energy, before = residual @ smoothed, energy
+            direction = smoothed + energy / before * direction
+        return x
+
+
+def _split_rows(rows: Any, weights: Array) -> tuple[Any, Array]:
+    """``rows' diag(weights) rows`` as a sparse matrix (or None) plus ``tall' tall``."""
+    roots = np.sqrt(weights)[:, None]
+    if isinstance(rows, np.ndarray):
+        return None, roots * rows
+    scaled = rows.multiply(roots).tocsr()
+    # One full row would fill the whole product.
+    full = np.diff(scaled.indptr) > max(30, rows.shape[1] // 10)
+    thin = scaled[~full] if full.any() else scaled
+    return thin.T @ thin, scaled[full].toarray()
+
+
+def _cholesky(matrix: Array, diagonal: Array | float, tall: Array) -> Array:
+    """The lower factor of ``matrix + diag(diagonal) + tall' tall``, in the memory of `matrix`."""
+    size, matrix = len(matrix), matrix.T
+    np.fill_diagonal(matrix, matrix.diagonal() + diagonal)
+
+    def factorise() -> tuple[Array, int]:
+        total = matrix
+        if tall.size:
+            total = dsyrk(1.0, tall.T, 1.0, matrix, lower=True, overwrite_c=True)
+        return dpotrf(total, lower=True, clean=False, overwrite_a=True)
+
+    factor, info = interruptible(factorise, size**2 * (size / 3 + len(tall)))
+    if info:
+        raise np.linalg.LinAlgError
+    return factor
+
+
+def _sparse_solver(matrix: Any, diagonal: Array) -> Product:
+    """Solves with ``matrix + diag(diagonal)``, for a vector or for each row of a matrix."""
+    if matrix is None:
+        return lambda right: right / diagonal
+    from scipy.sparse import diags_array
+    from scipy.sparse.linalg import splu
+
+    matrix = (matrix + diags_array(diagonal)).tocsc()
+    arrays = matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp), matrix.data
+    reach = banded.sparse_bandwidth(*arrays)
+    if reach * len(diagonal) <= 4 * matrix.nnz:
+        inverse = Banded._of(banded.sparse_bands(*arrays, reach)[0])._inverse
+        if inverse is None:
+            raise np.linalg.LinAlgError
+        return lambda right: np.array([*map(inverse, right)]) if right.ndim > 1 else inverse(right)
+    factorise = partial(splu, matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    try:
+        factor = interruptible(factorise, 1e5 * matrix.nnz)
+    except RuntimeError as error:
+        raise np.linalg.LinAlgError from error
+    return lambda right: factor.solve(right.T).T
+
+
+def _woodbury(solve: Product, tall: Array) -> Product:
+    """Solves with ``S + tall' tall`` from solves with S, by a factor of the smaller side."""
+    if len(tall) == 0:
+        return solve
+    tall = np.ascontiguousarray(tall)
+    pulled = solve(tall)
+    inner = interruptible(lambda: tall @ pulled.T, 2.0 * tall.size * len(tall))
+    factor = _cholesky(inner, 1.0, tall[:0])
+    return lambda right: solve(right - dpotrs(factor, pulled @ right, lower=True)[0] @ tall)
+
+
+def row_weights(rows: Any, metric: Array) -> Array:
+    """Weights that make each row as stiff as one variable, whatever the units of either."""
+    softness = (rows * rows) @ (1 / metric)
+    return np.divide(1, softness, out=np.zeros(len(softness)), where=softness > 0)
