@@ -15,6 +15,11 @@ from proxcy._operators import (
 )
 
 if _types.TYPE_CHECKING:
+    from proxcy._estimators.glm import SparseHuberRegressor, SparsePoissonRegressor
+    from proxcy._estimators.lasso_paths import enet_path, lasso_path
+    from proxcy._estimators.least_squares import ConstrainedLeastSquares, ElasticNet, Lasso
+    from proxcy._estimators.logistic import SparseLogisticRegression
+    from proxcy._estimators.paths import RegularizationPath, regularization_path
     from proxcy._estimators.trend import TrendFilter
     from proxcy._metrics.metric import Banded, Diagonal
     from proxcy._metrics.scaled import scaled_prox
@@ -23,23 +28,43 @@ if _types.TYPE_CHECKING:
 # Imported on first use, so that users of the operators do not wait for scikit-learn.
 _LAZY: dict[str, str] = {
     "Banded": "_metrics.metric",
+    "ConstrainedLeastSquares": "_estimators.least_squares",
     "Diagonal": "_metrics.metric",
+    "ElasticNet": "_estimators.least_squares",
+    "Lasso": "_estimators.least_squares",
+    "RegularizationPath": "_estimators.paths",
+    "SparseHuberRegressor": "_estimators.glm",
+    "SparseLogisticRegression": "_estimators.logistic",
+    "SparsePoissonRegressor": "_estimators.glm",
+    "TrendFilter": "_estimators.trend",
+    "enet_path": "_estimators.lasso_paths",
+    "lasso_path": "_estimators.lasso_paths",
+    "regularization_path": "_estimators.paths",
     "scaled_prox": "_metrics.scaled",
     "trend_filter": "_metrics.series",
-    "TrendFilter": "_estimators.trend",
 }
 
 __all__ = [
     "Banded",
+    "ConstrainedLeastSquares",
     "Diagonal",
+    "ElasticNet",
     "InfeasibleError",
+    "Lasso",
+    "RegularizationPath",
+    "SparseHuberRegressor",
+    "SparseLogisticRegression",
+    "SparsePoissonRegressor",
     "TrendFilter",
+    "enet_path",
     "functions",
+    "lasso_path",
     "project_box",
     "project_l1_ball",
     "project_l2_ball",
     "project_linf_ball",
     "project_simplex",
+    "regularization_path",
     "scaled_prox",
     "show_config",
     "soft_threshold",

@@ -1,0 +1,208 @@
+"""What every linear estimator does: read the data, state the problem, solve it and publish."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from proxcy import _checks
+from proxcy._estimators import finish, inputs, multipliers
+from proxcy._estimators.constraints import ConstraintKeywords, constrain
+from proxcy._estimators.data import Data, linear_predictor
+from proxcy._estimators.docs import documented
+from proxcy._estimators.parameters import choice, flag, per_feature, share
+from proxcy._metrics.terms import Terms
+from proxcy._problems.datafit import Datafit
+from proxcy._problems.least_squares import LeastSquaresFit
+from proxcy._solvers import select
+from proxcy._solvers.batch import Solutions
+from proxcy._solvers.driver import Options, Record
+from proxcy._solvers.targets import solve_targets
+from proxcy._threads import single_blas
+from proxcy._typing import Array
+
+
+class Problem(NamedTuple):
+    """Minimise ``fit + terms.scaled(alpha)``."""
+
+    data: Data
+    fit: Datafit
+    terms: Terms
+
+
+class FeatureWeights(NamedTuple):
+    """What `penalty_weights` and `standardize` make of each feature."""
+
+    weights: Array  # finite
+    scales: Array
+    lower: Array  # 0 for a dropped feature, otherwise infinite
+    upper: Array
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class SolverKeywords:
+    """The constructor arguments that all estimators share. Dataclasses write the constructors."""
+
+    fit_intercept: bool = True
+    penalty_weights: Any = None
+    standardize: bool = False
+    solver: str = "auto"
+    tol: float = 1e-6
+    max_iter: int | None = None
+    warm_start: bool = False
+    verbose: bool = False
+
+
+class LinearModel(SolverKeywords, BaseEstimator, ABC):
+    """A loss of ``X w + b`` plus alpha times a penalty, by default the elastic net's.
+
+    Paths and cross-validation use the same steps as ``fit``: `_read`, `_problem`, `_finish`.
+    """
+
+    alpha: float
+    l1_ratio: float
+
+    @documented
+    def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        {data}
+
+        Returns
+        -------
+        self
+        """
+        return self._fit(self._read(X, y, sample_weight))
+
+    def _fit(self, data: Data) -> Self:
+        with single_blas:
+            return self._solve(self._problem(data))
+
+    def _read(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> Data:
+        """Check the data, and record what is learnt from all of it rather than from a fold."""
+        X, names = inputs.read_features(self, X, reset=True)
+        n = X.shape[0]
+        y, weights = self._read_target(y, inputs.read_weights(sample_weight, n), n)
+        return Data(X, names, y, weights, self._read_offset(offset, n))
+
+    def _read_target(self, y: Any, weights: Array | None, n: int) -> tuple[Array, Array | None]:
+        return inputs.read_target(y, n), weights
+
+    def _read_offset(self, offset: Any, n: int) -> Array | None:
+        if offset is not None:
+            raise ValueError(f"{type(self).__name__} takes no offset.")
+        return None
+
+    @abstractmethod
+    def _datafit(self, data: Data) -> Datafit:
+        """The smooth side, which makes the first pass over X."""
+
+    @abstractmethod
+    def _held_out_losses(self, y: Array, eta: Array) -> Array:
+        """Each row's loss under each of the linear predictors that are stacked in `eta`."""
+
+    def _problem(self, data: Data) -> Problem:
+        flag(self.fit_intercept, "fit_intercept")
+        fit = self._datafit(data)
+        return Problem(data, fit, self._terms(data.names, fit.deviations[: len(data.names)]))
+
+    def _feature_weights(self, names: Sequence[Any], deviations: Array) -> FeatureWeights:
+        scales, upper = np.ones(len(names)), np.full(len(names), np.inf)
+        weights = scales
+        if flag(self.standardize, "standardize"):
+            scales = np.where(deviations > 0, deviations, 1.0)
+        if self.penalty_weights is not None:
+            weights = per_feature(self.penalty_weights, names, "penalty_weights", 1.0)
+            dropped = _checks.weights(weights, "penalty_weights", infinite=True) == np.inf
+            weights[dropped], upper[dropped] = 1.0, 0.0
+        return FeatureWeights(weights, scales, 0.0 - upper, upper)
+
+    def _terms(self, names: Sequence[Any], deviations: Array) -> Terms:
+        """The constraints, and the penalty at ``alpha=1``."""
+        ratio = share(self.l1_ratio, "l1_ratio")
+        weights, scales, lower, upper = self._feature_weights(names, deviations)
+        weights = weights * scales
+        terms = Terms(ratio * weights, (1 - ratio) * weights * scales, lower, upper)
+        return constrain(terms, self, names) if isinstance(self, ConstraintKeywords) else terms
+
+    def _options(self) -> Options:
+        return Options(
+            choice(self.solver, "solver", ("auto", *select.METHODS)),
+            _checks.nonnegative(self.tol, "tol"),
+            None if self.max_iter is None else _checks.iteration_limit(self.max_iter, 0),
+            bool(self.verbose),
+        )
+
+    def _check_problem(self, problem: Problem, alpha: float) -> None:
+        """Refuse a problem that float64 cannot hold at this alpha."""
+
+    def _solve(self, problem: Problem) -> Self:
+        data, fit, unit_terms = problem
+        alpha, options = _checks.nonnegative(self.alpha, "alpha"), self._options()
+        self._check_problem(problem, alpha)
+        terms, count = unit_terms.scaled(alpha), data.y.size // len(data.y)
+        starts, records = self._starts(count, fit.n_features), []
+        if count > 1:
+            assert isinstance(fit, LeastSquaresFit)
+            found = solve_targets(fit, data.y, terms, options, starts)
+        else:
+            solution = select.solve(fit, terms, options, None if starts is None else starts[0])
+            found = Solutions.empty(solution.method, 1, terms, np.shape(solution.intercept))
+            found.store(0, solution)
+            records = solution.history
+        self._finish(problem, found, np.array([alpha]))
+
+        one = 0 if count == 1 else slice(None)
+        self.coef_, self.intercept_ = self._shaped(found.coefs[one], found.intercepts[one])
+        self.dual_gap_, self.converged_ = found.gaps[one], not found.failures
+        self.n_iter_, self.solver_ = np.maximum(found.n_iters, 1)[one].tolist(), found.method
+        self.history_ = dict(zip(Record._fields, np.array(records, float).reshape(-1, 4).T))
+        if isinstance(self, ConstraintKeywords):
+            prices, binding = multipliers.report(self, fit, data.y, terms, found)
+            self.multipliers_ = {name: values[one] for name, values in prices.items()}
+            self.binding_ = {name: values[one] for name, values in binding.items()}
+        finish.warn_of(finish.shortfalls(found), count, type(self).__name__, options.tol)
+        return self
+
+    def _starts(self, count: int, size: int) -> Array | None:
+        if not (flag(self.warm_start, "warm_start") and hasattr(self, "coef_")):
+            return None
+        coefs = _checks.finite_array(self.coef_, "coef_")
+        return coefs.reshape(count, size).copy() if coefs.size == count * size else None
+
+    def _finish(self, problem: Problem, found: Solutions, alphas: Array) -> None:
+        """Make exact the structure that solvers reach only to round-off."""
+        if isinstance(self, ConstraintKeywords) and self.monotone is not None:
+            direction = 1 if self.monotone == "increasing" else -1
+            _, fit, terms = problem
+            found.coefs = finish.tie_neighbours(found.coefs, terms, fit.norms, direction)
+
+    def _shaped(self, coefs: Array, intercepts: Any) -> tuple[Array, Any]:
+        """A solver's coefficients and intercepts, one set or a stack, as users see them."""
+        return coefs, intercepts
+
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "coef_")
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+def predictor(model: Any, X: Any, offset: Any = None) -> Array:
+    """``X @ coef_.T + intercept_ + offset`` for a fitted model and X as the user brought it."""
+    check_is_fitted(model, "coef_")
+    X, names = inputs.read_features(model, X, reset=False)
+    inputs.require_finite_matrix(X, names)
+    coefs = np.asarray(model.coef_)
+    offset = inputs.read_row_values(offset, X.shape[0], "offset")
+    eta = linear_predictor(X, coefs, model.intercept_, offset).T
+    return eta.astype(np.float32) if X.dtype == coefs.dtype == np.float32 else eta

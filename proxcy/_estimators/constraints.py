@@ -1,0 +1,149 @@
+"""The constraint keywords, and their translation into bounds, rows and balls."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from proxcy import _checks
+from proxcy._errors import InfeasibleError
+from proxcy._estimators.parameters import choice, per_feature
+from proxcy._metrics.terms import Rows, Terms
+from proxcy._typing import Array
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class ConstraintKeywords:
+    """The constructor arguments of an estimator that takes constraints."""
+
+    bounds: Any = None
+    sum_to: float | None = None
+    l1_radius: float | None = None
+    l2_radius: float | None = None
+    monotone: str | None = None
+    A_eq: Any = None
+    b_eq: Any = None
+    A_ub: Any = None
+    b_ub: Any = None
+
+
+def given(keywords: ConstraintKeywords) -> list[str]:
+    names = [field.name for field in fields(ConstraintKeywords)]
+    return [name for name in names if getattr(keywords, name) is not None]
+
+
+def constrain(terms: Terms, keywords: ConstraintKeywords, names: Sequence[Any]) -> Terms:
+    """The elastic net `terms`, whose only bounds are those of dropped features, constrained."""
+    lower, upper = _bounds(keywords.bounds, names)
+    lower, upper = np.maximum(lower, terms.lower), np.minimum(upper, terms.upper)
+    if (clash := lower > upper).any():
+        name = names[int(clash.argmax())]
+        raise InfeasibleError(
+            f"penalty_weights drops column {name!r}, but its bounds exclude 0.",
+            ("bounds", "penalty_weights"),
+        )
+    return Terms(
+        terms.l1,
+        terms.l2,
+        lower,
+        upper,
+        rows=_rows(keywords, len(names)),
+        l1_radius=_radius(keywords.l1_radius, "l1_radius"),
+        l2_radius=_radius(keywords.l2_radius, "l2_radius"),
+    )
+
+
+def differences(size: int) -> Any:
+    """The sparse matrix that takes each entry from the next."""
+    columns = np.arange(1, 2 * size - 1) // 2
+    values = np.tile([-1.0, 1.0], size - 1)
+    return sparse.csr_array((values, columns, 2 * np.arange(size)), shape=(size - 1, size))
+
+
+def feature_matrix(value: Any, name: str, n_features: int) -> Any:
+    """A matrix with a column for each feature. A vector is one row."""
+    if not _checks.is_sparse(value):
+        value = np.atleast_2d(_checks.real_array(value, name))
+    matrix = _checks.matrix(value, name)
+    if matrix.shape[1] != n_features:
+        raise ValueError(
+            f"{name} must have a column for each of the {n_features} features, "
+            f"got shape {matrix.shape}."
+        )
+    return matrix
+
+
+def _radius(value: Any, name: str) -> float:
+    return np.inf if value is None else _checks.nonnegative(value, name, infinite=True)
+
+
+def _is_pair(value: Any) -> bool:
+    return (isinstance(value, tuple | list) or np.ndim(value) > 0) and len(value) == 2
+
+
+def _bounds(bounds: Any, names: Sequence[Any]) -> tuple[Array, Array]:
+    ends: Any = (None, None) if bounds is None else bounds
+    if isinstance(bounds, Mapping):
+        if not all(map(_is_pair, bounds.values())):
+            raise ValueError("Each value of bounds must be a pair (lower, upper).")
+        ends = [{key: v[k] for key, v in bounds.items() if v[k] is not None} for k in (0, 1)]
+    elif hasattr(bounds, "lb"):
+        ends = np.squeeze(bounds.lb), np.squeeze(bounds.ub)
+    if not _is_pair(ends):
+        raise ValueError(
+            "bounds must be (lower, upper), a scipy.optimize.Bounds or {column: (lower, upper)}. "
+            "For a list of pairs, one a feature, pass tuple(zip(*pairs))."
+        )
+    lower = per_feature(ends[0], names, "bounds", -np.inf)
+    upper = per_feature(ends[1], names, "bounds", np.inf)
+    if (empty := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
+        j = int(empty.argmax())
+        raise InfeasibleError(
+            f"The bounds of column {names[j]!r} contradict each other: no number lies between the "
+            f"lower, {lower[j]}, and the upper, {upper[j]}.",
+            ("bounds",),
+        )
+    return lower, upper
+
+
+def _system(matrix: Any, side: Any, kind: str, n_features: int) -> tuple[Any, Array]:
+    if matrix is None or side is None:
+        raise ValueError(f"A_{kind} and b_{kind} must be given together.")
+    matrix = feature_matrix(matrix, f"A_{kind}", n_features)
+    side = np.ravel(_checks.numbers(side, f"b_{kind}", infinite=kind == "ub"))
+    if len(side) != matrix.shape[0]:
+        raise ValueError(
+            f"b_{kind} must have an entry for each of the {matrix.shape[0]} rows of A_{kind}, "
+            f"got {len(side)}."
+        )
+    if (side == -np.inf).any():
+        row = f"A_ub[{side.argmin()}]"
+        raise InfeasibleError(f"{row} cannot be met: its entry of b_ub is -inf.", (row,))
+    return matrix, side
+
+
+def _rows(keywords: ConstraintKeywords, p: int) -> Rows | None:
+    blocks: dict[str, tuple[Any, Array]] = {}
+    if keywords.sum_to is not None:
+        blocks["sum_to"] = np.ones((1, p)), np.array([_checks.number(keywords.sum_to, "sum_to")])
+    if keywords.A_eq is not None or keywords.b_eq is not None:
+        blocks["A_eq"] = _system(keywords.A_eq, keywords.b_eq, "eq", p)
+    equalities = sum(len(side) for _, side in blocks.values())
+    if keywords.A_ub is not None or keywords.b_ub is not None:
+        blocks["A_ub"] = _system(keywords.A_ub, keywords.b_ub, "ub", p)
+    if keywords.monotone is not None:
+        rising = choice(keywords.monotone, "monotone", ("increasing", "decreasing")) == "increasing"
+        blocks["monotone"] = -differences(p) if rising else differences(p), np.zeros(p - 1)
+    sources = tuple((name, len(side)) for name, (_, side) in blocks.items() if len(side))
+    if not sources:
+        return None
+    matrices, sides = zip(*blocks.values())
+    if any(map(_checks.is_sparse, matrices)):
+        matrix = sparse.vstack([sparse.csr_array(block) for block in matrices], format="csr")
+    else:
+        matrix = np.ascontiguousarray(np.vstack(matrices))
+    upper = np.concatenate(sides)
+    lower = np.where(np.arange(len(upper)) < equalities, upper, -np.inf)
+    return Rows(matrix, lower, upper, np.zeros(len(upper)), sources)

@@ -1,0 +1,87 @@
+"""Checked data. Its two jobs, to become a data fit and to predict, alone know how X is stored."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from proxcy._checks import is_sparse
+from proxcy._designs import make_design
+from proxcy._designs.base import NonFiniteError
+from proxcy._estimators.inputs import non_finite_column
+from proxcy._losses import Loss
+from proxcy._problems.datafit import Datafit
+from proxcy._problems.glm import GLMFit
+from proxcy._problems.least_squares import LeastSquaresFit
+from proxcy._problems.multinomial import MultinomialFit
+from proxcy._typing import Array
+
+
+@dataclass(frozen=True, slots=True)
+class Data:
+    """Rows of X with their targets (for classes, their positions in ``classes_``)."""
+
+    X: Any
+    names: Sequence[Any]
+    y: Array
+    weights: Array | None = None
+    offset: Array | None = None
+
+    def take(self, rows: Array) -> Self:
+        """A copy of some rows, in the order that X has."""
+        X = self.X
+        return replace(
+            self,
+            X=X[rows] if is_sparse(X) or not X.flags.f_contiguous else X.T.take(rows, axis=1).T,
+            y=self.y[rows],
+            weights=None if self.weights is None else self.weights[rows],
+            offset=None if self.offset is None else self.offset[rows],
+        )
+
+    def counted(self) -> Array:
+        """The rows that have weight."""
+        return np.arange(len(self.y)) if self.weights is None else np.flatnonzero(self.weights)
+
+    def block(self, rows: Array, columns: Array) -> Array:
+        """Some entries of X, dense."""
+        if is_sparse(self.X):
+            return self.X[:, columns][rows].toarray()
+        return self.X[np.ix_(rows, columns)]
+
+    def least_squares(self, fit_intercept: bool) -> Datafit:
+        """The fit of the first target."""
+        y = self.y if self.y.ndim == 1 else np.array(self.y[:, 0], float)
+        return self._survey(LeastSquaresFit, y, self.weights, fit_intercept)
+
+    def glm(self, loss: Loss, fit_intercept: bool) -> Datafit:
+        return self._survey(GLMFit, loss, self.weights, fit_intercept, self.offset)
+
+    def multinomial(self, n_classes: int, fit_intercept: bool) -> Datafit:
+        return self._survey(MultinomialFit, self.y, n_classes, self.weights, fit_intercept)
+
+    def _survey(self, kind: Callable[..., Datafit], *arguments: Any) -> Datafit:
+        try:
+            return kind(make_design(self.X), *arguments)
+        except NonFiniteError as error:
+            raise non_finite_column(self.names[error.column]) from None
+
+
+def linear_predictor(X: Any, coefs: Array, intercepts: Any, offset: Array | None = None) -> Array:
+    """``X w + b + offset`` in float64 for each w along the last axis of `coefs`; rows come last."""
+    flat = coefs.reshape(-1, coefs.shape[-1])
+    used = np.flatnonzero(flat.any(axis=0))
+    if len(used) == 0:
+        products = np.zeros((len(flat), X.shape[0]))
+    elif is_sparse(X):
+        if len(flat) > 1:
+            X, flat = X[:, used], flat[:, used]
+        products = (X @ flat.T.astype(float)).T
+    else:
+        design = make_design(X)
+        if 2 * len(used) < X.shape[1]:
+            design, flat = design.take(used), flat[:, used]
+        products = design.matmat(np.ascontiguousarray(flat, float))
+    products = products.reshape(*coefs.shape[:-1], -1)
+    products += np.asarray(intercepts)[..., None]
+    return products if offset is None else products + offset

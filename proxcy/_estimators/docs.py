@@ -1,0 +1,114 @@
+"""The parts of docstrings that estimators share."""
+
+import inspect
+from typing import TypeVar
+
+T = TypeVar("T")
+
+PARTS = {
+    "alpha": """
+    alpha : float
+        The strength of the penalty, non-negative.
+    """,
+    "l1_ratio": """
+    l1_ratio : float
+        The share of the penalty that is the L1 norm, from 0 to 1.
+    """,
+    "solving": """
+    fit_intercept : bool, default True
+        Whether to fit b, which is never penalised or constrained.
+    penalty_weights : array_like of shape (n_features,) or {column: weight}, optional
+        Multiplies each feature's penalty. 0 leaves a feature free and ``inf`` drops it.
+    standardize : bool, default False
+        Penalise as if each column had unit variance. Coefficients and constraints keep the
+        original units.
+    solver : {"auto", "proximal_newton", "proximal_gradient", "admm"}, default "auto"
+        The algorithm. "auto" chooses by the problem's structure.
+    tol : float, default 1e-6
+        The duality gap allowed, relative to the objective.
+    max_iter : int, optional
+        The most iterations; by default, the solver's own limit.
+    warm_start : bool, default False
+        Start from the last fit's coefficients.
+    verbose : bool, default False
+        Print progress.
+    """,
+    "constraints": """
+    bounds : (lower, upper), scipy.optimize.Bounds or {column: (lower, upper)}, optional
+        Each end is a number, one for each feature, or None.
+    sum_to : float, optional
+        The sum of the coefficients.
+    l1_radius, l2_radius : float, optional
+        Limits on the coefficients' norms.
+    monotone : {"increasing", "decreasing"}, optional
+        The order of the coefficients along the features.
+    A_eq, b_eq, A_ub, b_ub : array_like or sparse matrix, optional
+        ``A_eq @ w == b_eq`` and ``A_ub @ w <= b_ub``.
+    """,
+    "compatible": """
+    positive : bool, default False
+        Keep the coefficients non-negative.
+    precompute, copy_X, random_state, selection
+        Accepted as in scikit-learn, without effect: Gram blocks are formed where they pay, X is
+        never changed, and no solver is random.
+    """,
+    "fitted": """
+    coef_ : ndarray of shape (n_features,)
+        w. With several targets or with classes, a row for each.
+    intercept_ : float or ndarray
+        b.
+    dual_gap_ : float or ndarray
+        A bound on how far the objective is above its minimum, for each target.
+    converged_ : bool
+        Whether every gap is within `tol`.
+    n_iter_ : int or list of int
+        The solver's iterations, for each target; at least 1.
+    solver_ : str
+        The algorithm that ran.
+    history_ : dict of ndarray
+        "iteration", "objective", "gap" and "residual" at each check; empty for several targets.
+    n_features_in_ : int
+        The number of columns of X.
+    feature_names_in_ : ndarray of shape (n_features,)
+        Set if X has column names.
+    """,
+    "multipliers": """
+    multipliers_ : dict
+        For each constraint keyword given, the rate at which the objective falls as that
+        constraint's limit rises: non-negative for an upper limit, non-positive for a lower one.
+    binding_ : dict
+        For each constraint keyword given, whether it holds with equality.
+    """,
+    "data": """
+    X : array_like, DataFrame or sparse matrix of shape (n_samples, n_features)
+        The features, which are never changed.
+    y : array_like of shape (n_samples,)
+        The target.
+    sample_weight : array_like of shape (n_samples,), optional
+        Non-negative. A whole number acts as that many copies of its row.
+    """,
+    "grid": """
+    alphas : int or array_like, default 100
+        The penalties to try, or how many: evenly spaced on a log scale, down from the alpha at
+        which the solution first moves.
+    eps : float, default 1e-3
+        The smallest automatic alpha, over the largest.
+    """,
+    "folds": """
+    cv : int, splitter or iterable of (train, test), optional
+        As in scikit-learn; 5 folds by default, stratified for a classifier.
+    rule : {"min", "1se"}, default "min"
+        Take the alpha of least mean loss, or the largest within one standard error of that.
+    n_jobs : int, optional
+        The threads that share the folds; all cores by default.
+    """,
+}
+
+
+def documented(thing: T) -> T:
+    """Replace each docstring line of the form ``{part}`` with that part."""
+    text = inspect.cleandoc(thing.__doc__ or "")
+    for name, part in PARTS.items():
+        text = text.replace(f"{{{name}}}\n", inspect.cleandoc(part.rstrip()) + "\n")
+    thing.__doc__ = text
+    return thing

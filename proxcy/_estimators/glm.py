@@ -1,0 +1,239 @@
+"""Regression with a loss other than least squares: Poisson and Huber."""
+
+from abc import abstractmethod
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import RegressorMixin
+from sklearn.metrics import d2_tweedie_score
+
+from proxcy import _checks
+from proxcy._estimators import inputs
+from proxcy._estimators.base import LinearModel, Problem, predictor
+from proxcy._estimators.constraints import ConstraintKeywords
+from proxcy._estimators.data import Data
+from proxcy._estimators.docs import documented
+from proxcy._estimators.least_squares import LinearRegressor
+from proxcy._estimators.outliers import refuse_outliers
+from proxcy._estimators.parameters import choice
+from proxcy._losses import HuberLoss, PoissonLoss
+from proxcy._problems.datafit import Datafit
+from proxcy._typing import Array
+
+
+@dataclass(eq=False, repr=False)
+class GeneralizedLinearModel(LinearModel, ConstraintKeywords):
+    alpha: float = 0.01
+    l1_ratio: float = 1.0
+
+    @abstractmethod
+    def _slope_size(self, data: Data) -> float:
+        """About the largest mean size of the loss's derivative."""
+
+    def _check_problem(self, problem: Problem, alpha: float) -> None:
+        data, fit, terms = problem
+        p = len(data.names)
+        negligible = np.maximum(alpha * terms.l1[:p], 1e-6 * np.sqrt(alpha * terms.l2[:p]))
+        negligible[(terms.lower[:p] == 0) & (terms.upper[:p] == 0)] = np.inf
+        refuse_outliers(data, fit.deviations[:p], negligible / self._slope_size(data))
+
+
+@documented
+@dataclass(eq=False, repr=False)
+class SparsePoissonRegressor(RegressorMixin, GeneralizedLinearModel):
+    """Poisson regression with a log link, an elastic net penalty and constraints.
+
+    Minimises ``mean(exp(eta) - y * eta) + alpha * l1_ratio * norm(w, 1)
+    + alpha * (1 - l1_ratio) * norm(w)**2 / 2``, where ``eta = X w + b + offset``. `tol` is relative
+    to that objective less the loss of a perfect fit: half the mean deviance, plus the penalty.
+
+    Parameters
+    ----------
+    {alpha}
+    {l1_ratio}
+    {constraints}
+    {solving}
+
+    Attributes
+    ----------
+    {fitted}
+    {multipliers}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from proxcy import SparsePoissonRegressor
+    >>> claims, years = [2, 12], [2.0, 3.0]
+    >>> model = SparsePoissonRegressor(alpha=0).fit([[0], [1]], claims, offset=np.log(years))
+    >>> model.predict([[0], [1]]).round(3)  # claims a year
+    array([1., 4.])
+    """
+
+    __module__ = "proxcy"
+
+    @documented
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> Self:
+        """Fit the model to non-negative counts or rates.
+
+        Parameters
+        ----------
+        {data}
+        offset : array_like of shape (n_samples,), optional
+            Added to the linear predictor; usually the log of the exposure.
+
+        Returns
+        -------
+        self
+        """
+        return self._fit(self._read(X, y, sample_weight, offset))
+
+    def predict(self, X: ArrayLike, offset: ArrayLike | None = None) -> Array:
+        """The expected counts, ``exp(X @ coef_ + intercept_ + offset)``.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or sparse matrix of shape (n_samples, n_features)
+        offset : array_like of shape (n_samples,), optional
+            Zero by default, which gives the rate for a unit of exposure.
+
+        Returns
+        -------
+        ndarray of shape (n_samples,)
+        """
+        return np.exp(predictor(self, X, offset))
+
+    @documented
+    def score(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> float:
+        """The share of the Poisson deviance about the mean of y that the model explains.
+
+        Parameters
+        ----------
+        {data}
+        offset : array_like of shape (n_samples,), optional
+            As in `predict`.
+
+        Returns
+        -------
+        float
+        """
+        means = np.clip(self.predict(X, offset), 1e-300, 1e300)
+        return float(d2_tweedie_score(y, means, sample_weight=sample_weight, power=1))
+
+    def _read_target(self, y: Any, weights: Array | None, n: int) -> tuple[Array, Array | None]:
+        y = inputs.read_target(y, n)
+        if y.min() < 0:
+            raise ValueError(f"y must hold counts, but some are negative (the least is {y.min()}).")
+        if y.max() > 1e100:
+            raise ValueError("y has counts above 1e100, too large for float64. Rescale it.")
+        return y, weights
+
+    def _read_offset(self, offset: Any, n: int) -> Array | None:
+        return inputs.read_row_values(offset, n, "offset")
+
+    def _datafit(self, data: Data) -> Datafit:
+        if self.fit_intercept and not data.y[data.counted()].any():
+            raise ValueError("Every count in y is zero, so the intercept has no finite optimum.")
+        return data.glm(PoissonLoss(data.y), self.fit_intercept)
+
+    def _slope_size(self, data: Data) -> float:
+        return 1 + 2 * float(np.average(data.y, weights=data.weights))
+
+    def _held_out_losses(self, y: Array, eta: Array) -> Array:
+        return 2 * PoissonLoss(y).values(eta)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
+
+
+@documented
+@dataclass(eq=False, repr=False)
+class SparseHuberRegressor(LinearRegressor, GeneralizedLinearModel):
+    """Regression that resists outliers in y, with an elastic net penalty and constraints.
+
+    Minimises ``mean(huber(y - X w - b)) + alpha * l1_ratio * norm(w, 1)
+    + alpha * (1 - l1_ratio) * norm(w)**2 / 2``, where ``huber(r)`` is ``r**2 / 2`` up to
+    ``abs(r) = delta`` and ``delta * (abs(r) - delta / 2)`` beyond.
+
+    Parameters
+    ----------
+    {alpha}
+    {l1_ratio}
+    delta : float or "auto", default "auto"
+        The threshold, in the units of y. "auto" is 1.345 times a robust standard deviation of y.
+        Where X explains most of y, a value near the size of the noise resists outliers better.
+    {constraints}
+    {solving}
+
+    Attributes
+    ----------
+    delta_ : float
+        The threshold used.
+    {fitted}
+    {multipliers}
+
+    Examples
+    --------
+    >>> from proxcy import SparseHuberRegressor
+    >>> X, y = [[0], [1], [2], [3], [4]], [0, 1, 1000, 3, 4]
+    >>> SparseHuberRegressor(alpha=0, delta=0.1).fit(X, y).predict([[2]]).round(1)
+    array([2.])
+    """
+
+    __module__ = "proxcy"
+
+    _: KW_ONLY
+    delta: float | str = "auto"
+
+    def _read_target(self, y: Any, weights: Array | None, n: int) -> tuple[Array, Array | None]:
+        y = inputs.read_target(y, n)
+        if isinstance(self.delta, str):
+            choice(self.delta, "delta", ("auto",))
+            self.delta_ = 1.345 * _robust_deviation(y, np.ones(n) if weights is None else weights)
+        else:
+            self.delta_ = _checks.positive(self.delta, "delta")
+        if not (np.abs(y).max() < 1e145 and self.delta_ > 1e-145):
+            raise ValueError("y or delta is too large or too small to square. Rescale y.")
+        return y, weights
+
+    def _datafit(self, data: Data) -> Datafit:
+        return data.glm(HuberLoss(data.y, self.delta_), self.fit_intercept)
+
+    def _slope_size(self, data: Data) -> float:
+        return self.delta_
+
+    def _held_out_losses(self, y: Array, eta: Array) -> Array:
+        return HuberLoss(y, self.delta_).values(eta)
+
+
+def _median(values: Array, weights: Array) -> float:
+    """The median of the values, each repeated as often as its weight says."""
+    order = np.argsort(values)
+    totals = np.cumsum(weights[order] / weights.max())
+    middle = np.searchsorted(totals, totals[-1] / 2 * np.array([1 - 1e-12, 1 + 1e-12]))
+    return float(values[order[middle]].mean())
+
+
+def _robust_deviation(y: Array, weights: Array) -> float:
+    """The median absolute deviation, scaled to match a normal's standard deviation."""
+    centre = _median(y, weights)
+    distances = np.abs(y - centre)
+    spread = _median(distances, weights)
+    if spread == 0 and (apart := weights * (distances > 0)).any():
+        spread = _median(distances, apart)
+    return 1.4826 * (spread or abs(centre) or 1.0)

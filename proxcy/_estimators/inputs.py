@@ -1,0 +1,176 @@
+"""X, y and row weights as users bring them, turned into plain arrays.
+
+X is not searched for NaN here: a design's first pass does that.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_array, column_or_1d, validate_data
+
+from proxcy import _checks
+from proxcy._typing import Array
+
+_FLOATS = (_checks.FLOAT64, _checks.FLOAT32)
+
+
+def read_matrix(X: Any) -> tuple[Any, Sequence[Any]]:
+    """X as a float array or a well-formed sparse matrix, and what its columns are called."""
+    names = None
+    if type(X) is np.ndarray and X.ndim == 2 and X.dtype in _FLOATS and X.size:
+        return X, range(X.shape[1])
+    if hasattr(X, "columns") and hasattr(X, "dtypes"):
+        names = list(X.columns)
+        X = _from_frame(X, names)
+    if _checks.is_sparse(X):
+        _checks.check_sparse(X, "X")
+        X = _compressed(X)
+    else:
+        X = _from_array(X, names)
+    if X.ndim != 2 or 0 in X.shape:
+        check_array(X, accept_sparse=True, ensure_all_finite=False)  # raises, in the usual words
+    return X, range(X.shape[1]) if names is None else names
+
+
+def read_features(estimator: Any, X: Any, *, reset: bool) -> tuple[Any, Sequence[Any]]:
+    """`read_matrix`, and record the number and names of the features, or hold X to the record."""
+    matrix, names = read_matrix(X)
+    if type(X) is np.ndarray and not hasattr(estimator, "feature_names_in_"):
+        if reset:
+            estimator.n_features_in_ = len(names)
+        if getattr(estimator, "n_features_in_", None) == len(names):
+            return matrix, names
+    named = matrix if isinstance(names, range) else X
+    validate_data(estimator, named, reset=reset, skip_check_array=True)
+    return matrix, names
+
+
+def _not_numbers(name: Any, what: object) -> ValueError:
+    return ValueError(
+        f"Column {name!r} of X holds {what}, not numbers. Encode it as numbers or drop it."
+    )
+
+
+def _from_frame(frame: Any, names: list[Any]) -> Any:
+    dtypes = list(frame.dtypes)
+    for name, dtype in zip(names, dtypes):
+        # A frame would hand over its dates as counts of some unit, without a word.
+        if getattr(dtype, "kind", "f") in "mM" or getattr(dtype, "is_temporal", bool)():
+            raise _not_numbers(name, f"dates or times ({dtype})")
+    if dtypes and all(getattr(dtype, "fill_value", None) == 0 for dtype in dtypes):
+        return frame.sparse.to_coo()
+    kinds = {getattr(dtype, "kind", "O") for dtype in dtypes}
+    if kinds <= set("biuf") and not all(dtype == np.float32 for dtype in dtypes):
+        if all(isinstance(dtype, np.dtype) for dtype in dtypes):
+            return frame.to_numpy(float)
+        return frame.to_numpy(float, na_value=np.nan)
+    return frame.to_numpy()
+
+
+def _compressed(X: Any) -> Any:
+    from scipy.sparse import csc_array
+
+    if X.dtype.kind not in "biuf":
+        raise ValueError(f"X must hold real numbers, got dtype {X.dtype}.")
+    if X.format not in ("csr", "csc"):
+        X = csc_array(X.copy())
+    if X.dtype not in _FLOATS:
+        X = type(X)((X.data.astype(float), X.indices, X.indptr), shape=X.shape)
+    return X
+
+
+def _from_array(X: Any, names: Sequence[Any] | None) -> Array:
+    if hasattr(X, "filled") and np.ma.is_masked(X):
+        X = X.astype(float).filled(np.nan)
+    array = np.asarray(X)
+    if array.dtype.kind in "US" and not isinstance(X, np.ndarray):
+        array = np.array(X, object)  # one word in a list makes text of its numbers too
+    if array.dtype.kind == "c":
+        raise ValueError("Complex data not supported: X must hold real numbers.")
+    if array.dtype.kind in "biuf" or array.ndim != 2:
+        return _checks.real_array(array, "X")
+    result = np.empty(array.shape, order="F")
+    for j, name in enumerate(names or range(array.shape[1])):
+        column = array[:, j]
+        if column.dtype.kind != "O":
+            raise _not_numbers(name, f"text or dates ({column.dtype})")
+        for kind in set(map(type, column)):
+            if kind.__name__ in ("NoneType", "NAType", "NaTType"):
+                raise _not_numbers(name, "missing values")
+            if issubclass(kind, str | bytes | complex) or hasattr(kind, "isoformat"):
+                raise _not_numbers(name, f"values of type {kind.__name__}")
+        try:
+            result[:, j] = column
+        except (TypeError, ValueError, OverflowError) as error:
+            raise type(error)(f"Column {name!r} of X: {error}") from error
+    return result
+
+
+def non_finite_column(name: Any) -> ValueError:
+    return ValueError(
+        f"Column {name!r} of X contains NaN (a missing value) or infinity, or values too large or "
+        "too small to square in float64. Impute, drop or rescale them."
+    )
+
+
+def require_finite_matrix(X: Any, names: Sequence[Any]) -> None:
+    """For an X that no design will survey."""
+    sparse = _checks.is_sparse(X)
+    with np.errstate(all="ignore"):
+        if np.isfinite((X.data[: X.nnz] if sparse else X).sum()):
+            return
+    if sparse:
+        entries = X.tocoo()
+        columns = entries.col[~np.isfinite(entries.data)]
+    else:
+        columns = np.flatnonzero(~np.isfinite(X).all(axis=0))
+    if len(columns):
+        raise non_finite_column(names[columns.min()])
+
+
+def require_rows(array: Array, n_samples: int, name: str) -> None:
+    if len(array) != n_samples:
+        raise ValueError(
+            f"X and {name} have inconsistent numbers of samples: {n_samples} and {len(array)}."
+        )
+
+
+def require_target(y: Any) -> None:
+    if y is None:
+        raise ValueError("This estimator requires y to be passed, but the target y is None.")
+
+
+def read_target(y: Any, n_samples: int, *, several: bool = False) -> Array:
+    """One finite float64 target; with `several`, perhaps a column for each, in y's precision."""
+    require_target(y)
+    y = _checks.real_array(y, "y")
+    if y.ndim != 1 and not (several and y.ndim == 2 and y.shape[1]):
+        y = column_or_1d(y, warn=True)
+    require_rows(y, n_samples, "y")
+    if y.ndim == 1:
+        y = np.require(y, float, ["C", "A"])
+    # Extremes show NaN and infinity without a temporary the size of y.
+    if not (np.isfinite(y.min()) and np.isfinite(y.max())):
+        raise _checks.not_finite("y")
+    return y
+
+
+def read_row_values(values: Any, n_samples: int, name: str) -> Array | None:
+    """A finite number for each row, from one for each or one for all."""
+    if values is None:
+        return None
+    values = _checks.finite_array(values, name)
+    if values.ndim == 0:
+        return np.full(n_samples, values)
+    if values.ndim != 1:
+        raise ValueError(f"{name} must be 1-D, got shape {values.shape}.")
+    require_rows(values, n_samples, name)
+    return np.require(values, float, ["C", "A"])
+
+
+def read_weights(sample_weight: Any, n_samples: int) -> Array | None:
+    weights = read_row_values(sample_weight, n_samples, "sample_weight")
+    if weights is not None and not _checks.weights(weights, "sample_weight").any():
+        raise ValueError("Every sample_weight is zero; at least one must be non-zero.")
+    return weights

@@ -1,0 +1,227 @@
+"""Least squares with an elastic net penalty, and with constraints."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.utils.metadata_routing import UNUSED
+
+from proxcy._estimators import finish, inputs
+from proxcy._estimators.base import LinearModel, Problem, SolverKeywords, predictor
+from proxcy._estimators.constraints import ConstraintKeywords
+from proxcy._estimators.data import Data
+from proxcy._estimators.docs import documented
+from proxcy._estimators.parameters import choice, flag
+from proxcy._metrics.terms import Terms
+from proxcy._problems.datafit import Datafit
+from proxcy._solvers.batch import Solutions
+from proxcy._typing import Array
+
+
+class LinearRegressor(RegressorMixin):
+    def predict(self, X: ArrayLike) -> Array:
+        """``X @ coef_.T + intercept_``.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or sparse matrix of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_targets)
+        """
+        return predictor(self, X)
+
+
+class LeastSquaresModel(MultiOutputMixin, LinearRegressor, LinearModel):
+    """Half the mean squared error, for one target or for each column of y."""
+
+    def _read_target(self, y: Any, weights: Array | None, n: int) -> tuple[Array, Array | None]:
+        return inputs.read_target(y, n, several=True), weights
+
+    def _datafit(self, data: Data) -> Datafit:
+        return data.least_squares(self.fit_intercept)
+
+    def _held_out_losses(self, y: Array, eta: Array) -> Array:
+        return (eta - y) ** 2
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class CompatibleKeywords(SolverKeywords):
+    """The further arguments of scikit-learn's coordinate descent."""
+
+    precompute: Any = False
+    copy_X: bool = True
+    positive: bool = False
+    random_state: Any = None
+    selection: str = "cyclic"
+
+
+class _PathFunction:
+    """The ``path`` attribute, looked up late because the path functions build on these classes."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, instance: object, owner: type) -> Any:
+        import proxcy
+
+        return getattr(proxcy, self.name)
+
+
+class _CompatibleModel(CompatibleKeywords, LeastSquaresModel):
+    __metadata_request__fit = {"check_input": UNUSED}
+
+    @documented
+    def fit(
+        self,
+        X: ArrayLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        check_input: bool = True,
+    ) -> Self:
+        """Fit the model, to each column of y if it has several.
+
+        Parameters
+        ----------
+        {data}
+        check_input : bool, default True
+            Without effect: the checks cost next to nothing, so they always run.
+
+        Returns
+        -------
+        self
+        """
+        data = self._read(X, y, sample_weight)
+        self._fit(data)
+        if data.y.shape[1:] == (1,) and self.fit_intercept:
+            self.intercept_ = np.array([self.intercept_])
+        return self
+
+    @property
+    def sparse_coef_(self) -> Any:
+        """`coef_` as a sparse matrix."""
+        return sparse.csr_matrix(np.atleast_2d(self.coef_))
+
+    def _terms(self, names: Sequence[Any], deviations: Array) -> Terms:
+        choice(self.selection, "selection", ("cyclic", "random"))
+        terms = super()._terms(names, deviations)
+        if flag(self.positive, "positive"):
+            return replace(terms, lower=np.zeros(len(names)))
+        return terms
+
+    def _finish(self, problem: Problem, found: Solutions, alphas: Array) -> None:
+        if problem.data.X.dtype == np.float32:
+            fit: Any = problem.fit
+            l2 = alphas[:, None] * problem.terms.l2
+            finish.round_to_float32(found, fit.norms, fit.means, l2, self.tol)
+
+
+@documented
+@dataclass(eq=False, repr=False)
+class ElasticNet(_CompatibleModel):
+    """Least squares with L1 and squared L2 penalties, in place of scikit-learn's.
+
+    Minimises ``mean((y - X w - b)**2) / 2 + alpha * l1_ratio * norm(w, 1)
+    + alpha * (1 - l1_ratio) * norm(w)**2 / 2``.
+
+    Parameters
+    ----------
+    {alpha}
+    {l1_ratio}
+    {solving}
+    {compatible}
+
+    Attributes
+    ----------
+    {fitted}
+    sparse_coef_ : sparse matrix
+        `coef_`, sparse.
+
+    Examples
+    --------
+    >>> from proxcy import ElasticNet
+    >>> ElasticNet(alpha=1.0).fit([[-1, 1], [1, 1]], [-2, 2]).coef_.round(6)
+    array([1., 0.])
+    """
+
+    __module__ = "proxcy"
+    path = _PathFunction("enet_path")
+
+    alpha: float = 1.0
+    _: KW_ONLY
+    l1_ratio: float = 0.5
+
+
+@documented
+@dataclass(eq=False, repr=False)
+class Lasso(_CompatibleModel):
+    """Least squares with an L1 penalty, in place of scikit-learn's.
+
+    Minimises ``mean((y - X w - b)**2) / 2 + alpha * norm(w, 1)``.
+
+    Parameters
+    ----------
+    {alpha}
+    {solving}
+    {compatible}
+
+    Attributes
+    ----------
+    {fitted}
+    sparse_coef_ : sparse matrix
+        `coef_`, sparse.
+
+    Examples
+    --------
+    >>> from proxcy import Lasso
+    >>> Lasso(alpha=0.5).fit([[-1, 1], [1, 1]], [-2, 2]).coef_.round(6)
+    array([1.5, 0. ])
+    """
+
+    __module__ = "proxcy"
+    path = _PathFunction("enet_path")
+    l1_ratio = 1.0
+
+    alpha: float = 1.0
+
+
+@documented
+@dataclass(eq=False, repr=False)
+class ConstrainedLeastSquares(LeastSquaresModel, ConstraintKeywords):
+    """Least squares under any mix of constraints, with an optional elastic net penalty.
+
+    Minimises ``mean((y - X w - b)**2) / 2 + alpha * l1_ratio * norm(w, 1)
+    + alpha * (1 - l1_ratio) * norm(w)**2 / 2`` over the w that meet the constraints. If there is
+    none, ``fit`` raises `InfeasibleError`. Each column of a 2-D y is fitted on its own.
+
+    Parameters
+    ----------
+    {alpha}
+    {l1_ratio}
+    {constraints}
+    {solving}
+
+    Attributes
+    ----------
+    {fitted}
+    {multipliers}
+
+    Examples
+    --------
+    >>> from proxcy import ConstrainedLeastSquares
+    >>> model = ConstrainedLeastSquares(bounds=(0, None), sum_to=1, fit_intercept=False)
+    >>> model.fit([[60, 90, 120], [30, 120, 90]], [67.5, 60]).coef_.round(6)
+    array([0.675, 0.325, 0.   ])
+    >>> model.binding_["bounds"]
+    array([False, False,  True])
+    """
+
+    __module__ = "proxcy"
+
+    alpha: float = 0.0
+    l1_ratio: float = 1.0

@@ -1,0 +1,172 @@
+"""Logistic regression, for two classes or more."""
+
+from collections.abc import Mapping
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import log_softmax, softmax
+from sklearn.base import ClassifierMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import column_or_1d
+
+from proxcy import _checks
+from proxcy._estimators import inputs
+from proxcy._estimators.base import Problem, predictor
+from proxcy._estimators.constraints import given
+from proxcy._estimators.data import Data
+from proxcy._estimators.docs import documented
+from proxcy._estimators.glm import GeneralizedLinearModel
+from proxcy._losses import LogisticLoss
+from proxcy._metrics.terms import Terms
+from proxcy._problems.datafit import Datafit
+from proxcy._typing import Array
+
+
+@documented
+@dataclass(eq=False, repr=False)
+class SparseLogisticRegression(ClassifierMixin, GeneralizedLinearModel):
+    """Logistic regression with an elastic net penalty and constraints.
+
+    Minimises ``mean(log_loss) + alpha * l1_ratio * norm(w, 1)
+    + alpha * (1 - l1_ratio) * norm(w)**2 / 2``. Two classes share one row of coefficients. More
+    than two get a row each, under the multinomial loss, and take no constraints.
+
+    Parameters
+    ----------
+    {alpha}
+    {l1_ratio}
+    class_weight : {class: weight} or "balanced", optional
+        Multiplies the sample weights. "balanced" gives each class the same total.
+    {constraints}
+    {solving}
+
+    Attributes
+    ----------
+    classes_ : ndarray
+        The labels that have weight, sorted.
+    {fitted}
+    {multipliers}
+
+    Examples
+    --------
+    >>> from proxcy import SparseLogisticRegression
+    >>> model = SparseLogisticRegression(alpha=0.1).fit([[-1], [1]], ["no", "yes"])
+    >>> model.predict([[1]]), model.predict_proba([[1]]).round(2)
+    (array(['yes'], dtype='<U3'), array([[0.1, 0.9]]))
+    """
+
+    __module__ = "proxcy"
+
+    _: KW_ONLY
+    class_weight: Any = None
+
+    def decision_function(self, X: ArrayLike) -> Array:
+        """The log-odds of the second of two classes, or a score for each of more.
+
+        Parameters
+        ----------
+        X : array_like, DataFrame or sparse matrix of shape (n_samples, n_features)
+
+        Returns
+        -------
+        ndarray of shape (n_samples,) or (n_samples, n_classes)
+        """
+        scores = predictor(self, X)
+        return scores[:, 0] if scores.shape[1] == 1 else scores
+
+    def predict(self, X: ArrayLike) -> Array:
+        """The likeliest label for each row of X."""
+        likeliest = self._class_scores(X).argmax(axis=1)
+        return self.classes_[likeliest]
+
+    def predict_proba(self, X: ArrayLike) -> Array:
+        """The probability of each of `classes_`, for each row of X."""
+        return softmax(self._class_scores(X), axis=1)
+
+    def predict_log_proba(self, X: ArrayLike) -> Array:
+        """The logarithm of `predict_proba`, without its underflow."""
+        return log_softmax(self._class_scores(X), axis=1)
+
+    def _class_scores(self, X: ArrayLike) -> Array:
+        scores = predictor(self, X)
+        return np.column_stack([np.zeros(len(scores)), scores]) if scores.shape[1] == 1 else scores
+
+    def _read_target(self, y: Any, weights: Array | None, n: int) -> tuple[Array, Array | None]:
+        classes, labels = _read_labels(y, n)
+        if self.class_weight is not None:
+            factors = self._class_factors(classes, np.bincount(labels, weights))[labels]
+            weights = factors if weights is None else weights * factors
+        present = np.bincount(labels, weights) > 0
+        if present.sum() < 2:
+            raise ValueError(
+                f"y must have at least two classes with weight, but it has only one class or none: "
+                f"{classes[present].tolist()}."
+            )
+        self.classes_ = classes[present]
+        return np.maximum(np.cumsum(present) - 1, 0)[labels], weights
+
+    def _class_factors(self, classes: Array, totals: Array) -> Array:
+        asked, labels = self.class_weight, classes.tolist()
+        if isinstance(asked, str) and asked == "balanced":
+            return np.divide(totals.max(), totals, out=np.zeros(len(totals)), where=totals > 0)
+        if not isinstance(asked, Mapping):
+            raise ValueError(f"class_weight must be a dict, 'balanced' or None, got {asked!r}.")
+        unknown = [label for label in asked if label not in labels]
+        if unknown and not all(label in asked for label in labels):
+            raise ValueError(f"class_weight names {unknown}, but the classes of y are {labels}.")
+        return _checks.weights([asked.get(label, 1.0) for label in labels], "class_weight")
+
+    def _datafit(self, data: Data) -> Datafit:
+        count = len(self.classes_)
+        absent = np.bincount(data.y, data.weights, count) == 0
+        if absent.any():
+            raise ValueError(
+                f"A training fold has no row of class {self.classes_[absent].tolist()[0]!r}. Use "
+                "stratified folds, or merge the rare classes."
+            )
+        if count == 2:
+            return data.glm(LogisticLoss(data.y.astype(float)), self.fit_intercept)
+        if keywords := given(self):
+            raise ValueError(
+                f"Constraints ({', '.join(keywords)}) need two classes, but y has {count}. Wrap "
+                "the estimator in sklearn.multiclass.OneVsRestClassifier to constrain each class."
+            )
+        return data.multinomial(count, self.fit_intercept)
+
+    def _problem(self, data: Data) -> Problem:
+        problem = super()._problem(data)
+        if len(self.classes_) == 2:
+            return problem
+        tiled = Terms(*(np.tile(array, len(self.classes_)) for array in problem.terms.arrays))
+        return problem._replace(terms=tiled)
+
+    def _shaped(self, coefs: Array, intercepts: Any) -> tuple[Array, Any]:
+        stack = coefs.shape[:-1]
+        return coefs.reshape(*stack, -1, self.n_features_in_), np.reshape(intercepts, (*stack, -1))
+
+    def _slope_size(self, data: Data) -> float:
+        return 1.0
+
+    def _held_out_losses(self, y: Array, eta: Array) -> Array:
+        if len(self.classes_) == 2:
+            return LogisticLoss(y.astype(float)).values(eta[:, 0])
+        return -log_softmax(eta, axis=1)[:, y, np.arange(len(y))]
+
+
+def _read_labels(y: Any, n: int) -> tuple[Array, Array]:
+    """The sorted classes, and each row's position among them."""
+    inputs.require_target(y)
+    if not (type(y) is np.ndarray and y.ndim == 1 and y.dtype.kind in "biuf"):
+        y = column_or_1d(y, warn=True)
+    inputs.require_rows(y, n, "y")
+    try:
+        classes = np.unique(y)
+    except TypeError:
+        raise ValueError("y has missing labels, or labels of several types.") from None
+    if y.dtype.kind == "f":
+        _checks.require_finite(classes, "y")
+    if y.dtype.kind not in "biufU" or (y.dtype.kind == "f" and (classes % 1).any()):
+        check_classification_targets(y)
+    return classes, np.searchsorted(classes, y)

@@ -1,0 +1,40 @@
+"""Columns whose outliers leave no digits for their other values.
+
+A loss that flattens out can ignore a row, however far away it lies, and then fit the column's
+other values. But centring and the certificate's round-off work at the scale of the outlier.
+"""
+
+import numpy as np
+
+from proxcy._estimators.data import Data
+from proxcy._typing import Array
+
+RATIO = 1e9
+
+
+def refuse_outliers(data: Data, deviations: Array, negligible: Array) -> None:
+    """Raise for a column whose typical deviation is both dwarfed by its outliers and matters.
+
+    It does not matter below `negligible`, where the penalty outweighs whatever it could explain.
+    """
+    suspects = np.flatnonzero(deviations > RATIO * negligible)
+    if len(suspects) == 0:
+        return
+    rows = data.counted()
+    rows = rows[:: max(1, len(rows) // max(256, 50_000 // len(suspects)))]
+    for start in range(0, len(suspects), 4096):
+        columns = suspects[start : start + 4096]
+        block = np.sort(data.block(rows, columns).T.astype(float))
+        distances = np.sort(np.abs(block - block[:, [(len(rows) - 1) // 2]]))
+        # The median of those that are not zero, so that an indicator is typical of itself.
+        middle = (np.count_nonzero(distances == 0, axis=1) + len(rows) - 1) // 2
+        typical = distances[np.arange(len(columns)), middle]
+        lost = (typical > negligible[columns]) & (deviations[columns] > RATIO * typical)
+        if lost.any():
+            k = int(lost.argmax())
+            raise ValueError(
+                f"Column {data.names[columns[k]]!r} of X has outliers so large that its other "
+                f"values are lost to round-off: its standard deviation is "
+                f"{deviations[columns[k]]:.1e} and its typical deviation {typical[k]:.1e}. Clip or "
+                "transform the column, or drop those rows."
+            )
