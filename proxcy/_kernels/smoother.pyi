@@ -12,3 +12,6 @@ def solve(
     dv: Array,
     du: Array,
 ) -> None: ...
+def advance(
+    point: Array, step: Array, step_length: float, y: Array, weights: Array, residual: Array
+) -> None: ...

@@ -13,6 +13,7 @@ of the cost to go (Bierman, 1977; Gentleman, 1973) gives feedback gains, and is 
 cimport numpy as cnp
 
 from proxcy._kernels.arrays cimport doubles, length
+from proxcy._kernels.vector cimport axpy
 from proxcy._kernels.widths cimport Four, One, Small, Three, Two
 
 cnp.import_array()
@@ -33,12 +34,14 @@ cdef void recurse(Small* tag, System system, const double* weights) noexcept nog
     cdef int K = sizeof(Small) // sizeof(double), level, j
     cdef double U[MOST][MOST]
     cdef double d[MOST]
+    cdef double variance[MOST]  # 1 / d, with which a point's divisions need not wait for each other
     cdef double gain[MOST]
     cdef double row[MOST]
     cdef double theta, scale, grown, inverse, last, share, old, weight, keep
     cdef Py_ssize_t i
     for level in range(K):
         d[level] = 1e-100  # No information yet; 0 would need a branch at each division.
+        variance[level] = 1e100
         for j in range(K):
             U[level][j] = level == j
     for i in range(system.n - 1, -1, -1):
@@ -56,7 +59,8 @@ cdef void recurse(Small* tag, System system, const double* weights) noexcept nog
                 if j < K - 1:
                     U[level][j] = old - theta * last * inverse * gain[j]
                 gain[j] += share * old
-            grown = scale + theta * share * last
+            variance[level] += (theta * last * last) * inverse
+            grown = scale + (theta * last) * share
             inverse = 1 / grown
             d[level] *= scale * inverse
             scale = grown
@@ -72,12 +76,15 @@ cdef void recurse(Small* tag, System system, const double* weights) noexcept nog
         weight = weights[i]
         for j in range(K):
             row[j] = j == 0
+        scale, inverse = 1, 1
         for level in range(K):
-            grown = d[level] + weight * row[level] * row[level]
+            last = weight * row[level]
+            d[level] += (last * row[level]) * inverse
+            grown = scale + (last * row[level]) * variance[level]
             inverse = 1 / grown
-            keep, share = d[level] * inverse, weight * row[level] * inverse
-            d[level] = grown
-            weight *= keep
+            keep, share = scale * inverse, (last * variance[level]) * inverse
+            variance[level] *= keep
+            scale = grown
             for j in range(level + 1, K):
                 old = U[level][j]
                 U[level][j] = keep * old + share * row[j]
@@ -94,7 +101,7 @@ cdef void sweep(
     cdef int K = sizeof(Small) // sizeof(double), level, j
     cdef double costate[MOST]
     cdef double state[MOST]
-    cdef double control, surprise
+    cdef double response, drift, surprise, last
     cdef const double* gain
     cdef Py_ssize_t i, m = system.n - K
     for j in range(K):
@@ -103,9 +110,9 @@ cdef void sweep(
         if i < m:
             gain = system.gains + i * (K + 1)
             du[i] = surprise = costate[K - 1] + u[i]
-            control = (system.theta[i] * gain[K]) * surprise + gain[K] * offset[i]
+            response, drift = system.theta[i] * gain[K], gain[K] * offset[i]
             for j in range(K):
-                costate[j] -= gain[j] * control
+                costate[j] = (costate[j] - gain[j] * drift) - (gain[j] * response) * surprise
         for j in range(K - 1, 0, -1):
             costate[j] += system.spacings[i * (K - 1) + j - 1] * costate[j - 1]
         costate[0] -= residual[i]
@@ -122,12 +129,16 @@ cdef void sweep(
             state[j] += system.spacings[i * (K - 1) + j] * state[j + 1]
         if i < m:
             gain = system.gains + i * (K + 1)
-            surprise = du[i] + gain[K - 1] * state[K - 1]
+            response, drift = system.theta[i] * gain[K], gain[K] * offset[i]
+            surprise, last = du[i], state[K - 1]
+            # state[K - 1] += dv[i], multiplied out to shorten the chain from point to point.
+            state[K - 1] = gain[K] * last - (response * surprise + drift)
             for j in range(K - 1):
+                state[K - 1] -= (gain[j] * response) * state[j]
                 surprise += gain[j] * state[j]
-            dv[i] = control = -(system.theta[i] * gain[K]) * surprise - gain[K] * offset[i]
+            surprise += gain[K - 1] * last
+            dv[i] = -response * surprise - drift
             du[i] = gain[K] * (gain[K - 1] * offset[i] - surprise)
-            state[K - 1] += control
 
 
 cdef System read_system(
@@ -183,3 +194,20 @@ def solve(
             sweep(<Three*> NULL, system, r, dual, c, values, jumps, duals)
         else:
             sweep(<Four*> NULL, system, r, dual, c, values, jumps, duals)
+
+
+def advance(
+    cnp.ndarray point, cnp.ndarray step, double step_length,
+    cnp.ndarray y, cnp.ndarray weights, cnp.ndarray residual,
+):
+    """Move (z, v, u), held end to end in `point`, and renew residual = weights (y - z)."""
+    cdef Py_ssize_t n = length(y), size = length(point), i
+    cdef double* z = doubles(point, n)
+    cdef const double* direction = doubles(step, size)
+    cdef const double* data = doubles(y, n)
+    cdef const double* w = doubles(weights, n)
+    cdef double* r = doubles(residual, n)
+    with nogil:
+        axpy(size, step_length, direction, z)
+        for i in range(n):
+            r[i] = w[i] * (data[i] - z[i])

@@ -34,8 +34,10 @@ class _Dual:
     def __init__(self, y: Array, weights: Array, spacings: Array) -> None:
         n, order = spacings.shape
         self.y, self.weights, self.spacings = y, weights, spacings
-        self.z, self.dz = np.zeros((2, n))
-        self.v, self.dv, self.u, self.du, self.theta = np.zeros((5, n - order - 1))
+        m = n - order - 1
+        self.point, self.step, self.theta = np.zeros(n + 2 * m), np.zeros(n + 2 * m), np.zeros(m)
+        self.z, self.v, self.u = np.split(self.point, [n, n + m])
+        self.dz, self.dv, self.du = np.split(self.step, [n, n + m])
         self.residual = weights * y
         self.gains = np.empty((n + order + 1, order + 2))
 
@@ -55,10 +57,7 @@ class _Dual:
         return self.solve(self.v if force is None else np.add(force, self.v, out=force))
 
     def advance(self, length: float) -> None:
-        self.z += length * self.dz
-        self.v += length * self.dv
-        self.u += length * self.du
-        np.multiply(self.y - self.z, self.weights, out=self.residual)
+        smoother.advance(self.point, self.step, length, self.y, self.weights, self.residual)
 
     def objective(self, lam: float) -> float:
         return dot(self.residual, self.y - self.z) / 2 + lam * float(np.abs(self.v).sum())
@@ -125,13 +124,16 @@ class TrendProblem:
         start = 0.1 * min(self.squares / (shape[1] * lam), max(self.roughness(), 1.0))
         path = CentralPath(point, np.full(shape, lam), np.full(shape, start))
         best, objective, bound, n_iter = point, np.inf, 0.0, 0
-        # Below about 1e-7 the path nearly always shows the exact knots.
-        trigger = 1e-7 if exact_knots else tol
+        # About the most that the minimum can be; the start's own objective may be far more.
+        scale = 20 * start * lam * shape[1]
+        # Below about 1e-6 the path nearly always shows the exact knots.
+        trigger = 1e-6 if exact_knots else tol
         for n_iter, gap in enumerate(path.follow(max_iter), 1):
             check_cancelled()
+            if gap > trigger * scale and n_iter < max_iter:
+                continue
             current = point.objective(lam)
-            # The start is far from the data, so a tiny lam's first gap is the better scale.
-            progress = gap / min(current, 20 * start * lam * shape[1])
+            progress = gap / min(current, scale)
             if progress > trigger and n_iter < max_iter:
                 continue
             bound = max(bound, point.lower_bound(lam))
