@@ -16,10 +16,13 @@ from proxcy._operators import (
 
 if _types.TYPE_CHECKING:
     from proxcy._estimators.glm import SparseHuberRegressor, SparsePoissonRegressor
+    from proxcy._estimators.lasso_cv import ElasticNetCV, LassoCV
     from proxcy._estimators.lasso_paths import enet_path, lasso_path
     from proxcy._estimators.least_squares import ConstrainedLeastSquares, ElasticNet, Lasso
     from proxcy._estimators.logistic import SparseLogisticRegression
+    from proxcy._estimators.path_cv import PathCV
     from proxcy._estimators.paths import RegularizationPath, regularization_path
+    from proxcy._estimators.structured import GeneralizedLasso, GroupLasso
     from proxcy._estimators.trend import TrendFilter
     from proxcy._metrics.metric import Banded, Diagonal
     from proxcy._metrics.scaled import scaled_prox
@@ -31,7 +34,12 @@ _LAZY: dict[str, str] = {
     "ConstrainedLeastSquares": "_estimators.least_squares",
     "Diagonal": "_metrics.metric",
     "ElasticNet": "_estimators.least_squares",
+    "ElasticNetCV": "_estimators.lasso_cv",
+    "GeneralizedLasso": "_estimators.structured",
+    "GroupLasso": "_estimators.structured",
     "Lasso": "_estimators.least_squares",
+    "LassoCV": "_estimators.lasso_cv",
+    "PathCV": "_estimators.path_cv",
     "RegularizationPath": "_estimators.paths",
     "SparseHuberRegressor": "_estimators.glm",
     "SparseLogisticRegression": "_estimators.logistic",
@@ -49,8 +57,13 @@ __all__ = [
     "ConstrainedLeastSquares",
     "Diagonal",
     "ElasticNet",
+    "ElasticNetCV",
+    "GeneralizedLasso",
+    "GroupLasso",
     "InfeasibleError",
     "Lasso",
+    "LassoCV",
+    "PathCV",
     "RegularizationPath",
     "SparseHuberRegressor",
     "SparseLogisticRegression",
@@ -59,6 +72,7 @@ __all__ = [
     "enet_path",
     "functions",
     "lasso_path",
+    "plot",
     "project_box",
     "project_l1_ball",
     "project_l2_ball",

@@ -148,7 +148,7 @@ class LinearModel(SolverKeywords, BaseEstimator, ABC):
         alpha, options = _checks.nonnegative(self.alpha, "alpha"), self._options()
         self._check_problem(problem, alpha)
         terms, count = unit_terms.scaled(alpha), data.y.size // len(data.y)
-        starts, records = self._starts(count, fit.n_features), []
+        starts, records = self._starts(fit, terms, count), []
         if count > 1:
             assert isinstance(fit, LeastSquaresFit)
             found = solve_targets(fit, data.y, terms, options, starts)
@@ -171,7 +171,9 @@ class LinearModel(SolverKeywords, BaseEstimator, ABC):
         finish.warn_of(finish.shortfalls(found), count, type(self).__name__, options.tol)
         return self
 
-    def _starts(self, count: int, size: int) -> Array | None:
+    def _starts(self, fit: Datafit, terms: Terms, count: int) -> Array | None:
+        """Where to start for each of `count` targets, if anywhere is better than zero."""
+        size = fit.n_features
         if not (flag(self.warm_start, "warm_start") and hasattr(self, "coef_")):
             return None
         coefs = _checks.finite_array(self.coef_, "coef_")

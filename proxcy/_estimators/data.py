@@ -82,6 +82,6 @@ def linear_predictor(X: Any, coefs: Array, intercepts: Any, offset: Array | None
         if 2 * len(used) < X.shape[1]:
             design, flat = design.take(used), flat[:, used]
         products = design.matmat(np.ascontiguousarray(flat, float))
+    products += np.reshape(intercepts, (-1, 1))
     products = products.reshape(*coefs.shape[:-1], -1)
-    products += np.asarray(intercepts)[..., None]
     return products if offset is None else products + offset

@@ -31,7 +31,7 @@ PARTS = {
     warm_start : bool, default False
         Start from the last fit's coefficients.
     verbose : bool, default False
-        Print progress.
+        Print progress; along a path, show a progress bar.
     """,
     "constraints": """
     bounds : (lower, upper), scipy.optimize.Bounds or {column: (lower, upper)}, optional
@@ -71,6 +71,12 @@ PARTS = {
         The number of columns of X.
     feature_names_in_ : ndarray of shape (n_features,)
         Set if X has column names.
+    """,
+    "refitted": """
+    converged_ : bool
+        Whether the fit to all rows and every one in the folds converged.
+    coef_, intercept_, dual_gap_, n_iter_, solver_, n_features_in_, feature_names_in_
+        Those of the fit to all rows at `alpha_`.
     """,
     "multipliers": """
     multipliers_ : dict

@@ -46,10 +46,11 @@ def first_alpha(fit: Datafit, terms: Terms) -> float:
         return _search(fit, terms, coef)
     held = terms.l1 > 0
     if terms.groups is not None:
-        held |= terms.groups.weights[terms.groups.labels] > 0
+        held |= terms.groups.covered
     if not held.all():
         free = np.flatnonzero(~held)
-        coef[free] = select.solve(fit.take(free), terms.take(free).scaled(0.0), EXACT).coef
+        unpenalised = replace(terms, groups=None).take(free)
+        coef[free] = select.solve(fit.take(free), unpenalised, EXACT).coef
     gradient = fit.gradient(fit.evaluate(coef))
     # Only a pull away from zero, and into the box, can move a coefficient.
     pulls = np.abs(gradient) * np.where(gradient < 0, coef < terms.upper, coef > terms.lower)
@@ -62,14 +63,13 @@ def _first_group_alpha(terms: Terms, pulls: Array) -> float:
     """Bisect for the alpha at which what the L1 share leaves of the pulls outgrows a group."""
     groups = terms.groups
     assert groups is not None
-    dual = replace(groups, scale=1 / groups.scale)
     resistance = terms.l1 + groups.weights[groups.labels] * groups.scale
     low = float((pulls[pulls > 0] / resistance[pulls > 0]).max(initial=0))
     high = low * len(pulls)
     for _ in range(60):
         alpha = np.sqrt(low) * np.sqrt(high)
-        moves = (dual.norms(np.maximum(pulls - alpha * terms.l1, 0)) > alpha * groups.weights).any()
-        low, high = (alpha, high) if moves else (low, alpha)
+        needed = groups.dual_norms(np.maximum(pulls - alpha * terms.l1, 0))
+        low, high = (alpha, high) if (needed > alpha * groups.weights).any() else (low, alpha)
     return high
 
 

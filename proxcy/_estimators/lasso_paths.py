@@ -13,7 +13,7 @@ from proxcy._estimators.base import Problem
 from proxcy._estimators.data import Data
 from proxcy._estimators.docs import documented
 from proxcy._estimators.least_squares import ElasticNet
-from proxcy._estimators.paths import one_target, trace
+from proxcy._estimators.paths import trace
 from proxcy._metrics.terms import Groups, Terms
 from proxcy._threads import single_blas
 
@@ -105,7 +105,7 @@ def enet_path(
         raise ValueError(f"coef_init must have shape {shape}, got {start.shape}.")
     tasks = data.y.size // len(data.y)
     with single_blas:
-        problem = model._problem(one_target(data)) if tasks == 1 else _multi_task(model, data)
+        problem = model._problem(data) if tasks == 1 else _multi_task(model, data)
         grid, found = trace(model, problem, alphas, eps, None if start is None else start.flatten())
     result = grid, found.coefs.T.reshape(*shape, len(grid)), tasks * found.gaps
     return (*result, np.maximum(found.n_iters, 1).tolist()) if return_n_iter else result

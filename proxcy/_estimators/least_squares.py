@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
+from scipy.linalg import lstsq
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.utils.metadata_routing import UNUSED
 
@@ -19,6 +21,7 @@ from proxcy._estimators.parameters import choice, flag
 from proxcy._metrics.terms import Terms
 from proxcy._problems.datafit import Datafit
 from proxcy._solvers.batch import Solutions
+from proxcy._threads import interruptible
 from proxcy._typing import Array
 
 
@@ -48,6 +51,20 @@ class LeastSquaresModel(MultiOutputMixin, LinearRegressor, LinearModel):
 
     def _held_out_losses(self, y: Array, eta: Array) -> Array:
         return (eta - y) ** 2
+
+    def _starts(self, fit: Datafit, terms: Terms, count: int) -> Array | None:
+        starts, (n, p) = super()._starts(fit, terms, count), (fit.n_samples, fit.n_features)
+        wide = fit.local and n <= p and n * p <= min(4 * fit.pass_cost(), 2e7)
+        if not (wide and count == 1 and terms.separable and self.solver == "auto"):
+            return starts
+        if terms.l1.any() or terms.l2.any() or np.isfinite([terms.lower, terms.upper]).any():
+            return starts
+        # There are many exact fits, and round-off would choose among them. Newton's step by the
+        # pseudo-inverse gives the one of least norm, in the units of the columns' own norms.
+        root, residuals = fit.square_root(fit.evaluate(np.zeros(p)))
+        scales = np.where(fit.norms > 0, fit.norms, np.inf)
+        step = partial(lstsq, root / scales, -residuals, cond=1e-12, check_finite=False)
+        return (interruptible(step, 8.0 * n * n * p)[0] / scales)[None]
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

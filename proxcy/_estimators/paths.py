@@ -15,6 +15,7 @@ from proxcy._estimators.base import LinearModel, Problem
 from proxcy._estimators.data import Data
 from proxcy._estimators.docs import documented
 from proxcy._estimators.grid import alpha_grid
+from proxcy._estimators.inputs import read_target
 from proxcy._solvers.batch import Solutions
 from proxcy._solvers.path import solve_path
 from proxcy._threads import single_blas
@@ -119,7 +120,7 @@ def one_target(data: Data) -> Data:
             f"Paths and cross-validation take one target, but y has {data.y.shape[1]} columns. "
             "Pass them one at a time."
         )
-    return replace(data, y=np.array(data.y[:, 0], float))
+    return replace(data, y=read_target(data.y, len(data.y)))
 
 
 @contextmanager

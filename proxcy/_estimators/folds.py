@@ -1,0 +1,167 @@
+"""Cross-validation along paths: the one mechanism behind `PathCV`, `LassoCV` and `ElasticNetCV`."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import joblib
+import numpy as np
+from sklearn import get_config
+from sklearn.base import BaseEstimator, is_classifier
+from sklearn.model_selection import check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
+
+from proxcy._estimators import finish
+from proxcy._estimators.base import LinearModel, Problem
+from proxcy._estimators.data import Data, linear_predictor
+from proxcy._estimators.grid import alpha_grid
+from proxcy._estimators.parameters import choice
+from proxcy._estimators.paths import follow, progress_bar
+from proxcy._threads import parallel_map, single_blas
+from proxcy._typing import Array
+
+# The losses on held-out rows of a model at each of a stack of coefficients and intercepts.
+Judge = Callable[[LinearModel, Data, Array, Array], Array]
+
+
+def mean_losses(model: LinearModel, test: Data, coefs: Array, intercepts: Array) -> Array:
+    """The model's own loss, a few alphas at a time so that many rows need little memory."""
+    step = max(1, 2**20 // len(test.y))
+    parts = []
+    for start in range(0, len(coefs), step):
+        some = slice(start, start + step)
+        eta = linear_predictor(test.X, coefs[some], intercepts[some], test.offset)
+        parts.append(np.average(model._held_out_losses(test.y, eta), 1, test.weights))
+    return np.concatenate(parts)
+
+
+class Search(NamedTuple):
+    """The first axis of each array runs over the candidates."""
+
+    best: LinearModel  # fitted to all rows, at the alpha chosen
+    alphas: Array
+    losses: Array  # by alpha, then by fold
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class FoldKeywords:
+    alphas: Any = 100
+    eps: float = 1e-3
+    cv: Any = None
+    rule: str = "min"
+    n_jobs: int | None = None
+    verbose: bool = False
+
+
+class CrossValidated(FoldKeywords, BaseEstimator):
+    def get_metadata_routing(self) -> Any:
+        """This estimator uses its own ``fit`` arguments, and passes others to the splitter.
+
+        Returns
+        -------
+        sklearn.utils.metadata_routing.MetadataRouter
+        """
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        if not hasattr(self.cv, "split"):  # `check_cv` would use up an iterator of folds
+            return router
+        mapping = MethodMapping().add(caller="fit", callee="split")
+        return router.add(splitter=self.cv, method_mapping=mapping)
+
+    def _search(
+        self,
+        candidates: Sequence[LinearModel],
+        data: Data,
+        params: dict[str, Any],
+        judge: Judge = mean_losses,
+    ) -> Search:
+        """Choose among `candidates`, which differ in their penalties only, and their alphas."""
+        rule, n_threads = choice(self.rule, "rule", ("min", "1se")), _thread_count(self.n_jobs)
+        with single_blas:
+            problems = _problems(candidates, data)
+            grids = np.array([alpha_grid(p.fit, p.terms, self.alphas, self.eps) for p in problems])
+            folds = self._folds(data, is_classifier(candidates[0]), params)
+            failures: list[Any] = []
+
+            def run(fold: tuple[Array, Array]) -> list[Array]:
+                train, test, losses = data.take(fold[0]), data.take(fold[1]), []
+                for model, problem, grid in zip(candidates, _problems(candidates, train), grids):
+                    found = follow(model, problem, grid, progress)
+                    failures.extend(finish.shortfalls(found))
+                    losses.append(judge(model, test, *model._shaped(found.coefs, found.intercepts)))
+                return losses
+
+            total = grids.size * len(folds)
+            with progress_bar(total, self.verbose) as progress:
+                losses = np.stack(parallel_map(run, folds, n_threads), axis=-1)
+            finish.warn_of(failures, total, type(self).__name__, candidates[0].tol)
+            which, step = _choose(losses, rule)
+            best = candidates[which]
+            best.alpha = float(grids[which, step])
+            best._solve(problems[which])
+        for name in ("n_features_in_", "feature_names_in_"):
+            self.__dict__.pop(name, None)
+            if hasattr(candidates[0], name):
+                setattr(self, name, getattr(candidates[0], name))
+        self.alpha_, self.coef_, self.intercept_ = best.alpha, best.coef_, best.intercept_
+        self.dual_gap_, self.converged_ = best.dual_gap_, best.converged_ and not failures
+        self.n_iter_, self.solver_ = best.n_iter_, best.solver_
+        return Search(best, grids, losses)
+
+    def _folds(self, data: Data, stratify: bool, params: dict[str, Any]) -> list[Any]:
+        if get_config()["enable_metadata_routing"]:
+            routed = process_routing(self, "fit", **params)
+            params = routed["splitter"]["split"] if params and hasattr(self.cv, "split") else {}
+        elif unknown := params.keys() - {"groups"}:
+            raise TypeError(f"fit got unexpected arguments: {', '.join(sorted(unknown))}.")
+        splitter = check_cv(self.cv, data.y, classifier=stratify)
+        rows, counted = np.arange(len(data.y)), np.zeros(len(data.y), bool)
+        counted[data.counted()] = True
+        folds = [(rows[a], rows[b]) for a, b in splitter.split(data.X, data.y, **params)]
+        if not all(counted[train].any() for train, _ in folds):
+            raise ValueError("cv gives a fold with no training row of positive sample_weight.")
+        # Rows without weight are as good as absent, and so is a fold that tests only those.
+        folds = [(train, test) for train, test in folds if counted[test].any()]
+        if not folds:
+            raise ValueError("cv gives no fold with a test row of positive sample_weight.")
+        return folds
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+
+def _problems(candidates: Sequence[LinearModel], data: Data) -> list[Problem]:
+    """Each candidate's problem, from one pass over X."""
+    first = candidates[0]._problem(data)
+    others = (model._terms(data.names, first.fit.deviations) for model in candidates[1:])
+    return [first, *(first._replace(terms=terms) for terms in others)]
+
+
+def _thread_count(n_jobs: Any) -> int | None:
+    if n_jobs is None:
+        return None
+    if not isinstance(n_jobs, int | np.integer) or n_jobs == 0:
+        raise ValueError(f"n_jobs must be a non-zero integer or None, got {n_jobs!r}.")
+    return int(n_jobs) if n_jobs > 0 else max(joblib.cpu_count() + 1 + int(n_jobs), 1)
+
+
+def standard_errors(losses: Array) -> Array:
+    """Of the mean along the last axis, which runs over folds."""
+    count = losses.shape[-1]
+    with np.errstate(over="ignore", invalid="ignore"):
+        return losses.std(axis=-1) / np.sqrt(max(count - 1, 1))
+
+
+def _choose(losses: Array, rule: str) -> tuple[int, int]:
+    """The candidate and the step along its grid."""
+    means = losses.mean(axis=-1)
+    if np.isnan(means).all():
+        raise ValueError(
+            "The score is NaN in some fold at every alpha. Use other folds or scoring."
+        )
+    which, step = divmod(int(np.nanargmin(means)), means.shape[1])
+    if rule == "1se":
+        ceiling = means[which, step] + standard_errors(losses[which, step])
+        step = int((means[which] <= ceiling).argmax())
+    return which, step

@@ -1,0 +1,148 @@
+"""Least squares with penalties that couple features: group norms and the L1 norm of ``D w``."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from proxcy import _checks
+from proxcy._estimators import finish
+from proxcy._estimators.base import Problem
+from proxcy._estimators.constraints import differences, feature_matrix
+from proxcy._estimators.docs import documented
+from proxcy._estimators.least_squares import LeastSquaresModel
+from proxcy._estimators.parameters import positions, share
+from proxcy._metrics.terms import Groups, Rows, Terms
+from proxcy._solvers.batch import Solutions
+from proxcy._typing import Array
+from proxcy.functions import GroupL2
+
+
+@documented
+@dataclass(eq=False, repr=False)
+class GroupLasso(LeastSquaresModel):
+    """Least squares that keeps or drops whole groups of features.
+
+    Minimises ``mean((y - X w - b)**2) / 2 + alpha * l1_ratio * norm(w, 1)
+    + alpha * (1 - l1_ratio) * sum(group_weights[g] * norm(w[g]) for g in groups)``. A positive
+    `l1_ratio` gives the sparse-group lasso, which also drops features within a group.
+    `penalty_weights` multiply the coefficients inside both norms.
+
+    Parameters
+    ----------
+    {alpha}
+    groups : int, array_like of shape (n_features,) or list of lists, optional
+        The size of consecutive groups; a label for each feature; or each group's positions or
+        column names, where a feature in no list is in no group norm. Groups may not overlap. By
+        default each feature is its own group.
+    {l1_ratio}
+    group_weights : float or array_like of shape (n_groups,), default 1.0
+        For labels, in their sorted order. The root of each group's size is a common choice.
+    {solving}
+
+    Attributes
+    ----------
+    {fitted}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from proxcy import GroupLasso
+    >>> model = GroupLasso(alpha=0.625, groups=["a", "a", "b", "b"], fit_intercept=False)
+    >>> model.fit(np.eye(4), [3, 4, 1, 1]).coef_.round(3)
+    array([1.5, 2. , 0. , 0. ])
+    """
+
+    __module__ = "proxcy"
+
+    alpha: float = 1.0
+    groups: Any = None
+    l1_ratio: float = 0.0
+    _: KW_ONLY
+    group_weights: Any = 1.0
+
+    def _terms(self, names: Sequence[Any], deviations: Array) -> Terms:
+        ratio = share(self.l1_ratio, "l1_ratio")
+        weights, scales, lower, upper = self._feature_weights(names, deviations)
+        labels, strengths = self._partition(names)
+        scales, strengths = weights * scales, (1 - ratio) * strengths
+        l1, l2 = ratio * scales, np.zeros(len(names))
+        if len(strengths) == len(names) or ratio == 1:  # the norm of one entry is its size
+            return Terms(l1 + strengths[labels] * scales, l2, lower, upper)
+        return Terms(l1, l2, lower, upper, groups=Groups(labels, strengths, scales))
+
+    def _partition(self, names: Sequence[Any]) -> tuple[Array, Array]:
+        """Each feature's group, and each group's weight."""
+        groups = 1 if self.groups is None else self.groups
+        if isinstance(groups, list | tuple):
+            groups = [
+                positions(list(group), names, "groups")
+                if np.ndim(group) == 1 and any(isinstance(member, str) for member in group)
+                else group
+                for group in groups
+            ]
+        weights = _checks.weights(self.group_weights, "group_weights")
+        try:
+            labels, weights = GroupL2(groups, weights)._partition(len(names))
+        except ValueError as error:
+            raise ValueError(
+                f"groups and group_weights do not suit the {len(names)} features of X: {error}"
+            ) from None
+        used, labels = np.unique(labels, return_inverse=True)
+        return labels, weights[used]
+
+
+@documented
+@dataclass(eq=False, repr=False)
+class GeneralizedLasso(LeastSquaresModel):
+    """Least squares with an L1 penalty on linear combinations of the coefficients.
+
+    Minimises ``mean((y - X w - b)**2) / 2 + alpha * norm(D w, 1)``. `penalty_weights` and
+    `standardize` multiply the coefficients before D does.
+
+    Parameters
+    ----------
+    {alpha}
+    D : array_like or sparse matrix of shape (n_rows, n_features), optional
+        By default the differences of neighbouring coefficients, which gives the fused lasso.
+    {solving}
+
+    Attributes
+    ----------
+    {fitted}
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from proxcy import GeneralizedLasso
+    >>> model = GeneralizedLasso(alpha=0.25, fit_intercept=False)
+    >>> model.fit(np.eye(4), [0.9, 1.1, 5.1, 4.9]).coef_.round(6)
+    array([1.5, 1.5, 4.5, 4.5])
+    """
+
+    __module__ = "proxcy"
+
+    alpha: float = 1.0
+    D: Any = None
+
+    def _terms(self, names: Sequence[Any], deviations: Array) -> Terms:
+        p = len(names)
+        weights, scales, lower, upper = self._feature_weights(names, deviations)
+        matrix = differences(p) if self.D is None else feature_matrix(self.D, "D", p)
+        matrix = sparse.csr_array(matrix @ sparse.diags_array(weights * scales))
+        matrix.eliminate_zeros()
+        # A row with one entry is a plain L1 weight, whose zeros every solver makes exact.
+        counts = np.diff(matrix.indptr)
+        l1, matrix = abs(matrix[counts == 1]).sum(axis=0), matrix[counts > 1]
+        rows, count = None, matrix.shape[0]
+        if count:
+            ends = np.full(count, np.inf)
+            stored = matrix.toarray() if 4 * matrix.nnz > count * p else matrix
+            rows = Rows(stored, -ends, ends, np.ones(count), (("D", count),))
+        return Terms(l1, np.zeros(p), lower, upper, rows=rows)
+
+    def _finish(self, problem: Problem, found: Solutions, alphas: Array) -> None:
+        if self.D is None:
+            found.coefs = finish.tie_neighbours(found.coefs, problem.terms, problem.fit.norms)

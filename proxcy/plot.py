@@ -1,0 +1,221 @@
+"""Pictures of paths, cross-validation, convergence and trends. They need matplotlib.
+
+Each function draws on ``ax``, or on a new figure, and returns the axes.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.utils.validation import check_is_fitted
+
+from proxcy._estimators.folds import standard_errors
+from proxcy._estimators.paths import RegularizationPath
+from proxcy._typing import Array
+
+__all__ = ["coefficient_path", "convergence", "cv_curve", "trend"]
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+def _axes(ax: Any) -> Any:
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("proxcy.plot needs matplotlib: pip install 'proxcy[plot]'.") from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _alpha_axis(ax: Any, alphas: Array) -> None:
+    """A log scale on which the penalty weakens to the right, with room for ``alpha=0``."""
+    if alphas.min() > 0:
+        ax.set_xscale("log")
+    else:
+        ax.set_xscale("symlog", linthresh=alphas[alphas > 0].min(initial=1.0))
+    ax.xaxis.set_inverted(True)
+    ax.set_xlabel("alpha")
+
+
+def _spread(heights: Array, spacing: float) -> Array:
+    """The nearest heights that are `spacing` apart, in the same order."""
+    from scipy.optimize import isotonic_regression
+
+    order, steps = np.argsort(heights), spacing * np.arange(len(heights))
+    result = np.empty(len(heights))
+    result[order] = isotonic_regression(heights[order] - steps).x + steps
+    return result
+
+
+def coefficient_path(
+    path: Any, *, feature_names: Sequence[str] | None = None, n_labels: int = 10, ax: Any = None
+) -> Any:
+    """Each coefficient against alpha.
+
+    Parameters
+    ----------
+    path : RegularizationPath, or the tuple that `lasso_path` or `enet_path` returns
+    feature_names : sequence of str, optional
+        By default the path's own, or else ``x0``, ``x1`` and so on.
+    n_labels : int, default 10
+        How many of the coefficients, the largest at the path's end, are coloured and named.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> import proxcy
+    >>> path = proxcy.regularization_path(proxcy.Lasso(), *load_diabetes(return_X_y=True))
+    >>> ax = proxcy.plot.coefficient_path(path)
+    """
+    names: Any = feature_names
+    if isinstance(path, RegularizationPath):
+        alphas, coefs = path.alphas, path.coefs
+        names = path.feature_names if names is None else names
+    elif isinstance(path, tuple):
+        alphas, coefs = np.asarray(path[0]), np.moveaxis(path[1], -1, 0)
+    else:
+        raise TypeError("path must come from regularization_path, lasso_path or enet_path.")
+    p = coefs.shape[-1]
+    if names is not None and len(names := list(names)) != p:
+        raise ValueError(f"feature_names must name each of the {p} features, got {len(names)}.")
+    curves = coefs.reshape(len(alphas), -1)
+    active = np.flatnonzero(curves.any(axis=0))
+    active = active[np.argsort(-np.abs(curves[-1, active]), kind="stable")]
+    named, ax = active[:n_labels], _axes(ax)
+    ax.axhline(0, color="black", linewidth=0.6)
+    ax.plot(alphas, curves[:, active[n_labels:]], color="0.75", linewidth=0.7)
+    heights = _spread(curves[-1, named], 0.05 * np.ptp(np.append(curves[:, active], 0)))
+    for k, height in zip(named, heights):
+        name = f"x{k % p}" if names is None else str(names[k % p])
+        name += f" [{k // p}]" if curves.shape[1] > p else ""
+        (line,) = ax.plot(alphas, curves[:, k], label=name)
+        ax.text(1.01, height, name, color=line.get_color(), va="center", fontsize="small",
+                transform=ax.get_yaxis_transform())  # fmt: skip
+    _alpha_axis(ax, alphas)
+    ax.margins(x=0)
+    ax.set_ylabel("coefficient")
+    return ax
+
+
+def cv_curve(model: Any, *, ax: Any = None) -> Any:
+    """The mean held-out loss against alpha, with bars of one standard error.
+
+    Parameters
+    ----------
+    model : fitted PathCV, LassoCV or ElasticNetCV
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> import proxcy
+    >>> ax = proxcy.plot.cv_curve(proxcy.LassoCV().fit(*load_diabetes(return_X_y=True)))
+    """
+    check_is_fitted(model, "alphas_")
+    squared = hasattr(model, "mse_path_")
+    ratios, count = np.ravel(getattr(model, "l1_ratio", 1.0)), model.alphas_.shape[-1]
+    losses = np.reshape(model.mse_path_ if squared else model.loss_path_, (len(ratios), count, -1))
+    grids, ax = np.broadcast_to(model.alphas_, losses.shape[:2]), _axes(ax)
+    for ratio, alphas, folds in zip(ratios, grids, losses):
+        label = f"l1_ratio = {ratio:g}" if len(ratios) > 1 else None
+        means, errors = folds.mean(axis=1), standard_errors(folds)
+        bars = ax.errorbar(alphas, means, errors, marker=".", elinewidth=0.7, label=label)
+        bars.lines[2][0].set_alpha(0.5)
+    ax.axvline(model.alpha_, color="black", linestyle="--", label=f"alpha_ = {model.alpha_:.3g}")
+    _alpha_axis(ax, grids)
+    ax.set_ylabel("held-out mean squared error" if squared else "held-out loss")
+    ax.legend()
+    return ax
+
+
+def convergence(solves: Any, *, ax: Any = None) -> Any:
+    """Each solve's duality gap over its objective, or its residual if it has no gap, by iteration.
+
+    Parameters
+    ----------
+    solves : fitted estimator or Result, a list of them, or a dict of them by label
+        The labels are by default the solvers' names.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> import proxcy
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> solvers = ["proximal_gradient", "proximal_newton", "admm"]
+    >>> ax = proxcy.plot.convergence([proxcy.Lasso(0.01, solver=s).fit(X, y) for s in solvers])
+    """
+    if not isinstance(solves, dict | list | tuple) or hasattr(solves, "history"):
+        solves = [solves]
+    labelled = solves.items() if isinstance(solves, Mapping) else [(None, one) for one in solves]
+    ax, measures = _axes(ax), set()
+    for label, solve in labelled:
+        history = getattr(solve, "history_", getattr(solve, "history", None))
+        if history is None or len(history["iteration"]) == 0:
+            raise ValueError("Each solve must be a Result, or an estimator fitted to one target.")
+        measure, values = "residual", history["residual"]
+        if np.isfinite(history["gap"]).any():
+            measure = "relative duality gap"
+            values = history["gap"] / np.maximum(np.abs(history["objective"]), 1e-300)
+        measures.add(measure)
+        label = label or getattr(solve, "solver_", None) or solve.method
+        ax.plot(history["iteration"], np.maximum(values, 1e-16), marker=".", label=label)
+    ax.set_xscale("symlog", linthresh=1, linscale=0.3)
+    ax.set(yscale="log", xlabel="iteration", ylabel=" or ".join(sorted(measures)), xlim=(0, None))
+    ax.legend()
+    return ax
+
+
+def trend(
+    model: Any, x: ArrayLike | None = None, y: ArrayLike | None = None, *, ax: Any = None
+) -> Any:
+    """A fitted trend with its knots, over the data if they are given.
+
+    Parameters
+    ----------
+    model : fitted TrendFilter
+    x, y : array_like, optional
+        The positions and values.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import proxcy
+    >>> x = np.arange(11.0)
+    >>> y = np.abs(x - 4)
+    >>> ax = proxcy.plot.trend(proxcy.TrendFilter(lam=0.1).fit(x, y), x, y)
+    """
+    check_is_fitted(model, "trend_")
+    if (x is None) != (y is None):
+        raise ValueError("x and y must be given together.")
+    ax = _axes(ax)
+    if x is not None and y is not None:
+        ax.plot(np.ravel(x), np.ravel(y), ".", color="0.7", markersize=3, label="data")
+    style = "steps-post" if model.order == 0 else "default"
+    ax.plot(model.x_, model.trend_, drawstyle=style, label="trend")
+    ax.plot(model.knots_, np.interp(model.knots_, model.x_, model.trend_), "o", label="knots")
+    ax.set_xlabel(getattr(model, "feature_names_in_", ["x"])[0])
+    ax.legend()
+    return ax
