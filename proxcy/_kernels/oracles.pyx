@@ -125,7 +125,8 @@ cdef enum Coupling:
 cdef class DiagonalProx(Prox):
     """A separable term and at most one more in the metric ``diag(metric)``: see diagonal.pxd.
 
-    `groups` is (starts, members, weights, scale). The other arrays then speak of ``scale * x``.
+    `groups` is (starts, members, weights, scale). The separable term then speaks of ``scale * x``.
+    The metric is read anew at each call.
     """
 
     cdef readonly double multiplier  # of the constraint, in the last call
@@ -183,6 +184,7 @@ cdef class DiagonalProx(Prox):
         else:
             for i in range(n):
                 self.scratch[i] = self.scale[i] * x[i]
+                self.stiffness[i] /= self.scale[i] * self.scale[i]
             prox_groups(
                 n, self.scratch, &self.terms, self.n_groups, self.starts, self.members,
                 each(self.weights, 0), z,

@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 
 from proxcy import _memory
-from proxcy._kernels.admm_loop import AdmmLoop
 from proxcy._kernels.oracles import CholeskyStep, Prox, Stack
 from proxcy._metrics.dense import DenseModel, workspace
 from proxcy._metrics.terms import Multipliers, Terms
@@ -19,9 +18,10 @@ from proxcy._problems.certificate import NOISE
 from proxcy._problems.datafit import Datafit, Point
 from proxcy._problems.feasibility import raise_if_infeasible
 from proxcy._solvers import term_prox
+from proxcy._solvers.admm_state import AdmmState
 from proxcy._solvers.driver import Options, Solution
 from proxcy._solvers.first_order import CALL, FirstOrder
-from proxcy._solvers.systems import SMALL, Hessian, System, hessian_of, row_weights
+from proxcy._solvers.systems import SMALL, Hessian, damped_system, hessian_of, row_weights
 from proxcy._typing import Array
 
 METHOD = "admm"
@@ -33,9 +33,10 @@ CAUTION = 1e-2
 
 
 class Admm(FirstOrder):
-    method, max_iter = METHOD, 50_000
+    method, iteration_limits = METHOD, (5_000, 50_000)
     rho = FIRST_RHO
     hessian: Hessian | None = None
+    loop: AdmmState | None = None
     least_primal = np.inf
     feasibility_checked = False
 
@@ -55,9 +56,10 @@ class Admm(FirstOrder):
             stiffness[stiffness == 0] = stiffness.max() or 1.0
             weights.append(stiffness * np.where(rows.lower == rows.upper, BINDING, 1.0))
             self.parts.append(Terms(rows.l1, np.zeros(len(rows)), rows.lower, rows.upper))
-        self.proxes = [*map(term_prox.prox_of, self.parts, weights)]
-        self.prox = reduce(lambda top, rest: Stack(top, rest), list[Prox](self.proxes))
         self.weights, self.transposed = np.concatenate(weights), self.rows.T
+        views = np.split(self.weights, len(x) * np.arange(1, len(self.parts)))
+        self.proxes = [*map(term_prox.prox_of, self.parts, views)]
+        self.prox = reduce(lambda top, rest: Stack(top, rest), list[Prox](self.proxes))
 
         # The multipliers of a warm start are what balances its gradient.
         z, forces = self._image(x), np.zeros(len(self.weights))
@@ -66,7 +68,12 @@ class Admm(FirstOrder):
         forces[: len(x)] = -gradient - terms.l2 * x - self.transposed @ forces[self.top :]
         pushed = z + forces / (self.rho * self.weights)
         u = pushed - self.prox(pushed, 1 / self.rho)
-        self.loop = AdmmLoop(z, u, self.weights, self.rho, LEAST_RHO, MOST_RHO)
+        if self.loop is not None:
+            # The working set has grown at its end. The gradient at z is a poorer guide than u.
+            old = self.loop
+            z[: len(old.z)] = old.z
+            u[: len(old.z)] = old.u * old.metric / self.weights[: len(old.z)] * self.easing
+        self.loop = AdmmState(z, u, self.weights, self.rho, (LEAST_RHO, MOST_RHO), reweigh=True)
         self.w, self.w_point, self.w_gradient = x, self.point, gradient
         known = None if self.hessian is None else self.hessian.matrix
         if known is None or len(known) != len(x):
@@ -75,21 +82,23 @@ class Admm(FirstOrder):
 
     def advance(self, x: Array, gradient: Array, reduction: float) -> tuple[Array, float]:
         loop, terms = self.loop, self.sub_terms
-        assert self.hessian is not None
+        assert loop is not None and self.hessian is not None
         gram = self.hessian.matrix if self.sub.quadratic else None
         cost = 2 * self.sub.pass_cost() + CALL if gram is None else gram.size + 30 * len(x)
         left = self.burst(cost + 2 * self.rows.size)
-        if not self.working.complete and reduction == 0.1:
-            left = min(left, 15 + loop.count)
-        step = None
+        step, goal = None, 0.0
         while left > 0:
-            step = step or self._x_step(x, gradient)
-            count = loop.run(step, self.prox, left)
-            left -= count
-            self.driver.n_iter += count
-            if loop.rho != self.rho:
+            if loop.adapt():
                 self.rho, step = loop.rho, None
                 self._factorise()
+            step = step or self._x_step(x, gradient)
+            count = loop.run(step, self.prox, left if goal else 1)
+            left -= count
+            self.driver.n_iter += count
+            residual = max(loop.primal, loop.dual)
+            if residual <= goal:
+                break
+            goal = goal or reduction * residual
 
         copies, values = loop.z[: self.top].reshape(self.copies, -1), loop.z[self.top :].copy()
         x = copies[0].copy()
@@ -104,12 +113,12 @@ class Admm(FirstOrder):
             values = terms.rows.lower
         if self.relaxation == 1 and (polished := self.polished(x, values, gram)) is not None:
             x, self.multipliers = polished
-        self._suspect_infeasibility()
-        return x, max(loop.primal, loop.dual) * min(np.sqrt(self.rho), 1.0)
+        self._suspect_infeasibility(loop.primal)
+        return x, residual * min(np.sqrt(self.rho), 1.0)
 
-    def _suspect_infeasibility(self) -> None:
+    def _suspect_infeasibility(self, primal: float) -> None:
         """Under contradictory constraints the primal residual tends to a constant."""
-        best, primal = self.driver.best, self.loop.primal
+        best = self.driver.best
         stuck = primal > 0.9 * self.least_primal and self.driver.n_iter >= 100
         self.least_primal = min(self.least_primal, primal)
         if stuck and not self.feasibility_checked and best and best.certificate.gap == np.inf:
@@ -126,12 +135,10 @@ class Admm(FirstOrder):
         assert self.hessian is not None
         weights = self.rho * self.weights
         diagonal = self.sub_terms.l2 + weights[: self.top].reshape(self.copies, -1).sum(axis=0)
-        try:
-            self.system = System(self.hessian, diagonal, self.rows, weights[self.top :])
-        except np.linalg.LinAlgError:
-            # Round-off has swamped a tiny diagonal. A stiffer model only shortens the x-step.
-            diagonal = diagonal + 1e-9 * (1 + self.rho) * self.metric
-            self.system = System(self.hessian, diagonal, self.rows, weights[self.top :])
+        # The damping only shortens the x-step, and keeps round-off from swamping a tiny diagonal.
+        self.system = damped_system(
+            self.hessian, self.metric, diagonal, self.rows, weights[self.top :]
+        )
 
     def _x_step(self, x: Array, gradient: Array) -> Prox:
         factor = self.system.cholesky

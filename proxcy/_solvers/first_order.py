@@ -17,12 +17,14 @@ from proxcy._problems.datafit import Datafit
 from proxcy._problems.separation import is_separated
 from proxcy._solvers.driver import SEPARATED, Driver, Options, Solution
 from proxcy._solvers.polish import Face
-from proxcy._solvers.term_prox import equilibration, finite_prices
+from proxcy._solvers.term_prox import equilibration, finite_prices, has_prox
 from proxcy._solvers.working_set import WorkingSet
 from proxcy._typing import Array
 
 # The cost of a call into Python, in entries of a dense X.
 CALL = 1e5
+# The work, in the same unit, that a solve may do by default.
+BUDGET = 2e10
 # Rounds at round-off, without a better gap, after which the solve gives up.
 PATIENCE = 4
 
@@ -31,7 +33,8 @@ class FirstOrder(ABC):
     """One solve. `sub`, `sub_terms`, `metric` and `x` speak of the working set."""
 
     method: str
-    max_iter: int
+    # The default `max_iter` lies between these, by what an iteration costs.
+    iteration_limits: tuple[int, int]
 
     def __init__(
         self,
@@ -43,14 +46,15 @@ class FirstOrder(ABC):
         everything: bool,
     ) -> None:
         self.fit, self.terms, self.tol = fit, terms, options.tol
-        self.driver = Driver(
-            self.method, options.max_iter or self.max_iter, options.verbose, options.callback
-        )
+        cost = min(fit.n_features**2, fit.pass_cost()) if fit.quadratic else fit.pass_cost() + CALL
+        limit = options.max_iter or int(np.clip(BUDGET / (cost + 1e3), *self.iteration_limits))
+        self.driver = Driver(self.method, limit, options.verbose, options.callback)
         self.coef = terms.clip(np.zeros(fit.n_features) if coef is None else coef)
         self.multipliers = multipliers or terms.no_multipliers()
         self.point = fit.evaluate(self.coef)
         self.working = WorkingSet(fit, terms, self.coef, everything)
-        self.sub_terms, self.relaxation = terms, 0.0
+        # The multiple of the penalty that is being solved for, and its last change.
+        self.sub_terms, self.relaxation, self.easing = terms, 0.0, 1.0
         self.sub: Datafit = fit
         self._signature = self._polished = np.zeros(0)
         self._polished_at = 0
@@ -91,6 +95,7 @@ class FirstOrder(ABC):
                 break
             x, gradient = working.take(self.coef), working.take(gradient)
             if working.fit is not self.sub or relaxation != self.relaxation:
+                self.easing = relaxation / (self.relaxation or relaxation)
                 self.sub, self.relaxation = working.fit, relaxation
                 self.sub_terms = working.terms(self.terms).scaled(relaxation)
                 self.metric = equilibration(self.sub, self.point)
@@ -123,7 +128,7 @@ class FirstOrder(ABC):
             return 1
         # Judging takes at most about a fifth of the time, and overshoots by at most a third.
         judging = (2 * self.fit.pass_cost() + 10 * CALL) / cost
-        count = max(min(4 * judging, 200), driver.n_iter // 3, 10)
+        count = max(min(4 * judging, 50), driver.n_iter // 3, 10)
         return min(int(count), driver.remaining)
 
     def polished(
@@ -140,4 +145,11 @@ class FirstOrder(ABC):
         if not (overdue or steady and count >= (1.2 if fresh else 1.5) * self._polished_at):
             return None
         self._polished, self._polished_at = signature, count
-        return face.minimum(self.point)
+        found = face.minimum(self.point)
+        if found is not None and has_prox(self.sub_terms):  # and so x is feasible too
+            if not self._total(found[0]) <= self._total(x) * (1 + 1e-10):
+                return None
+        return found
+
+    def _total(self, x: Array) -> float:
+        return self.sub.evaluate(x, self.point).value + self.sub_terms.penalty(x)

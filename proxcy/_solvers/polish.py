@@ -5,7 +5,6 @@ balls become equalities. If the minimum leaves the face, the face shrinks. It ne
 the right one is the method's own work.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from proxcy._metrics.dense import EPS
 from proxcy._metrics.terms import NOTHING, Multipliers, Terms
 from proxcy._problems.certificate import NOISE
 from proxcy._problems.datafit import Datafit, Point
-from proxcy._solvers.systems import SMALL, Hessian, System, hessian_of, row_weights
+from proxcy._solvers.systems import SMALL, Hessian, damped_system, hessian_of, row_weights
 from proxcy._typing import Array
 
 MOST_SHRINKS = 5
@@ -66,6 +65,8 @@ class Face:
 
     def minimum(self, near: Point) -> tuple[Array, Multipliers] | None:
         """A feasible point and its multipliers, or None."""
+        # How far the slopes push an equality, against its penalty.
+        self.reach = near.magnitude / np.sqrt(near.curvature or 1.0) / PENALTY
         with np.errstate(all="ignore"):
             for _ in range(MOST_SHRINKS):
                 try:
@@ -81,10 +82,12 @@ class Face:
     def _blur(self, x: Array) -> Array:
         """The round-off of each entry: that of x as a whole, in its own units or in the fit's."""
         units, sizes = np.sqrt(self.metric), np.abs(x)
-        return NOISE / 4 * np.minimum(sizes.max(), (units @ sizes) / units)
+        whole = np.minimum(sizes.max(), (units @ sizes) / units)
+        return NOISE / 4 * (whole + self.reach / units)
 
     def _snapped(self, x: Array) -> Array:
         blur = self._blur(x)
+        x = np.where(np.abs(x) <= blur, 0.0, x)
         x = np.where(x - self.lower <= blur, self.lower, x)
         return np.where(self.upper - x <= blur, self.upper, x) + 0.0
 
@@ -124,7 +127,7 @@ class Face:
         binding, signs = self.rows[bound], np.sign(x)
         block = binding[:, free]
         linear = fit.quadratic and not self.balls[1]
-        penalty, previous, solve, point = PENALTY, np.inf, None, near
+        penalty, previous, system, point = PENALTY, np.inf, None, near
         for step in range(MOST_STEPS):
             point = fit.evaluate(x, point)
             ridge = self.ridge + ball_prices[1]
@@ -132,12 +135,13 @@ class Face:
             slopes = sub.gradient(point) + slopes[free]
             ball_misses = np.array([signs @ x, (x @ x) / 2]) - self.radii ** [1, 2] / [1, 2]
             misses = np.append(binding @ x - self.low[bound], ball_misses[self.balls])
-            if solve is None or not linear:
+            if system is None or not linear:
                 normals = _stack(block, np.array([signs[free], x[free]])[self.balls])
                 weights = row_weights(normals, metric + np.abs(ridge[free]))
                 hessian = self._hessian(sub, point, free, block)
-                solve = _factorise(hessian, metric, ridge[free], normals, weights, penalty)
-            move = -solve(slopes + normals.T @ (penalty * weights * misses))
+                diagonal = np.maximum(ridge[free], 0)
+                system = damped_system(hessian, metric, diagonal, normals, penalty * weights)
+            move = -system.solve(slopes + normals.T @ (penalty * weights * misses), 1e-7)
             # The unrounded move, so that the penalty does not magnify the round-off in x.
             left = misses + normals @ move
             changes = penalty * weights * left
@@ -153,7 +157,7 @@ class Face:
             error = stride + penalty * miss
             if not error < (0.2 if linear else 0.9) * previous and (linear or step > 3):
                 if miss > floor and penalty < MOST_PENALTY:
-                    penalty, solve, error = 100 * penalty, None, np.inf
+                    penalty, system, error = 100 * penalty, None, np.inf
                 elif not error < 0.9 * previous or stride < 100 * floor:
                     break
             previous = error
@@ -175,20 +179,3 @@ def _stack(block: Any, normals: Array) -> Any:
     from scipy.sparse import csr_array, vstack
 
     return csr_array(vstack([block, csr_array(normals)], format="csr"))
-
-
-def _factorise(
-    hessian: Hessian, metric: Array, ridge: Array, normals: Any, weights: Array, penalty: float
-) -> Callable[[Array], Array]:
-    """Damp the system just enough that its round-off cannot make it indefinite."""
-    damping = 1e-14 * (metric + penalty * ((normals * normals).T @ weights))
-    if hessian.matrix is None:
-        damping += 1e-9 * metric
-    for factor in (1.0, 1e3):
-        try:
-            diagonal = np.maximum(ridge, 0) + factor * damping
-            system = System(hessian, diagonal, normals, penalty * weights)
-        except np.linalg.LinAlgError:
-            continue
-        return lambda right: system.solve(right, 1e-7)
-    raise np.linalg.LinAlgError

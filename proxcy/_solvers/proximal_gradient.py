@@ -7,7 +7,6 @@ from proxcy._kernels.gradient_loop import GradientLoop
 from proxcy._kernels.oracles import Gram, Smooth
 from proxcy._metrics.dense import DenseModel
 from proxcy._metrics.terms import NOTHING, Multipliers, Terms
-from proxcy._problems.certificate import NOISE
 from proxcy._problems.datafit import Datafit
 from proxcy._solvers.driver import Options, Solution
 from proxcy._solvers.first_order import CALL, FirstOrder
@@ -22,7 +21,7 @@ FEWEST = 30
 class ProximalGradient(FirstOrder):
     """Gradients come from the rows, until a Gram block would have paid for itself."""
 
-    method, max_iter = METHOD, 100_000
+    method, iteration_limits = METHOD, (10_000, 2_000_000)
     block: DenseModel | None = None
     spent = 0.0  # on gradients from the rows since the block last grew
     step = 1.0
@@ -53,13 +52,9 @@ class ProximalGradient(FirstOrder):
         self.multipliers = with_price(self.multipliers, terms, self.prox)
         if self.relaxation == 1 and has_free_direction(terms, self.multipliers):
             values = NOTHING if terms.rows is None else terms.rows.lower
-            polished = self.polished(x, values, gram)
-            if polished is not None and self._total(polished[0]) <= self._total(x) * (1 + NOISE):
+            if (polished := self.polished(x, values, gram)) is not None:
                 (x, self.multipliers), self.loop = polished, None
         return x, 0.0 if loop.failed else loop.residual * min(loop.step, 1.0)
-
-    def _total(self, x: Array) -> float:
-        return self.sub.evaluate(x, self.point).value + self.sub_terms.penalty(x)
 
     def _from_rows(self, x: Array) -> tuple[float, Array | None]:
         with np.errstate(all="ignore"):

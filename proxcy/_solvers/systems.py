@@ -1,6 +1,7 @@
 """Solves with ``H + diag(diagonal) + rows' diag(weights) rows``, by the cheapest factorisation."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -40,7 +41,7 @@ class Hessian:
 def hessian_of(fit: Datafit, point: Point, caution: float, low_rank: bool = True) -> Hessian:
     """The Gram matrix, a root on the smaller side if X is wide, or products if neither pays."""
     n, p, entries = fit.n_samples, fit.n_features, fit.pass_cost()
-    if fit.local and low_rank and p > max(2 * n, 200) and n * p <= 2 * entries + 1e6:
+    if fit.local and low_rank and p > max(2 * n, SMALL // 2) and n * p <= 2 * entries + 1e6:
         if _memory.fits(48.0 * n * p):
             return Hessian(root=fit.square_root(point)[0])
     if fit.local and p > SMALL and not (p * p <= 8 * entries and _memory.fits(24.0 * p * p)):
@@ -113,6 +114,22 @@ class System:
             energy, before = residual @ smoothed, energy
             direction = smoothed + energy / before * direction
         return x
+
+
+def damped_system(
+    hessian: Hessian, metric: Array, diagonal: Array, rows: Any, weights: Array
+) -> System:
+    """A system with just enough added to `diagonal` that round-off cannot make it indefinite.
+
+    `metric` is about the Hessian's diagonal.
+    """
+    damping = 1e-14 * (metric + (rows * rows).T @ weights)
+    if hessian.matrix is None:
+        damping += 1e-9 * metric
+    for factor in (1.0, 1e3, 1e6):
+        with suppress(np.linalg.LinAlgError):
+            return System(hessian, diagonal + factor * damping, rows, weights)
+    return System(hessian, diagonal + 1e12 * damping, rows, weights)
 
 
 def _split_rows(rows: Any, weights: Array) -> tuple[Any, Array]:

@@ -68,7 +68,7 @@ def prox_of(terms: Terms, metric: Array) -> DiagonalProx:
     starts = np.append(0, np.bincount(labels, minlength=len(groups.weights)).cumsum())
     scale = np.where(groups.covered, groups.scale, 1.0)
     return DiagonalProx(
-        metric / scale**2,
+        metric,
         terms.l1 / scale,
         terms.l2 / scale**2,
         terms.lower,
