@@ -60,7 +60,7 @@ class TrendFilter(RegressorMixin, BaseEstimator):
     >>> import numpy as np
     >>> from proxcy import TrendFilter
     >>> x = np.arange(9.0)
-    >>> model = TrendFilter(lam=0.1).fit(x, np.abs(x - 4))
+    >>> model = TrendFilter(lam=0.01).fit(x, np.abs(x - 4))
     >>> model.knots_
     array([4.])
     >>> model.predict([2.5, 12.0]).round(1)

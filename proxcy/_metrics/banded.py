@@ -68,18 +68,25 @@ class _Search:
         parts = normal * z
         return float(parts.sum()) - self.terms.level, float(np.abs(parts).sum())
 
-    def estimate(self, z: Array, multiplier: float) -> float:
-        """The multiplier if H were its diagonal from z onwards. It is exact at the solution."""
+    def estimate(self, z: Array) -> tuple[Array, float]:
+        """The solution and multiplier if H were its diagonal from z onwards."""
         self.price(0.0)
         target = z + self.problem.downhill(z) / self.diagonal
-        return self.terms.diagonal_prox(target, self.diagonal)[1] - multiplier
+        return self.terms.diagonal_prox(target, self.diagonal)
+
+    def optimal(self, z: Array) -> bool:
+        assert self.g is not None
+        root = np.sqrt(self.diagonal)
+        sizes = root * (np.abs(z) + np.abs(self.problem.x)) + np.abs(self.g) / root
+        return bool(np.max(root * np.abs(self.estimate(z)[0] - z)) <= 1e-11 * sizes.max())
 
     def run(self, start: Array, warm: bool) -> tuple[Array, bool]:
         problem, level = self.problem, self.terms.level
         ball, sphere = self.terms.constraint != "total", self.terms.constraint == "l2_radius"
         least = 0.0 if ball else -np.inf
         low, high = -np.inf, np.inf
-        multiplier = self.estimate(start, 0.0) if warm else 0.0
+        multiplier = self.estimate(start)[1] if warm else 0.0
+        ends: dict[bool, tuple[Array, float]] = {}
         last_face, last_excess, growth = NO_FACE, np.inf, 1.0
         for trial in range(200):
             self.price(multiplier)
@@ -91,42 +98,49 @@ class _Search:
             drift = banded.solve(problem.factors, normal, np.empty(len(z)))
             rate = dot(normal, drift)
             low, high = (multiplier, high) if excess > 0 else (low, multiplier)
+            start = z.copy()
+            ends[excess > 0] = start, excess
             # Newton's step is exact on a face, so an excess that survives it there is round-off.
             stalled = abs(excess) > last_excess / 2 and np.array_equal(problem.face(), last_face)
-            if (
-                abs(excess) <= 4 * EPSILON * mass
-                or (stalled and (not sphere or abs(excess) < 1e-6 * level))
-                or high - low <= 4 * EPSILON * abs(multiplier)
-            ):
-                break
+            unresolved = abs(excess) <= 4 * EPSILON * max(mass, rate * abs(multiplier))
+            closed = high - low <= 4 * EPSILON * abs(multiplier)
+            if unresolved or closed or (stalled and (not sphere or abs(excess) < 1e-6 * level)):
+                landed = self.land(
+                    z - drift * (excess / rate) if rate > 0 else z, problem.side == 0
+                )
+                if self.optimal(landed):
+                    return landed, solved
+                if closed:
+                    break
             if rate > 0:
                 # For the sphere, the step on 1 / norm(z), which is nearly linear.
-                step, growth = excess / rate / (level if sphere else 1), 1.0
+                step, growth = (
+                    excess / rate / (level if sphere else 1),
+                    4 * growth if stalled else 1,
+                )
             else:
-                step, growth = growth * self.estimate(z, multiplier), 4 * growth
-                if not step * excess > 0:
-                    step = np.copysign(growth * EPSILON * abs(multiplier), excess)
-            following = max(multiplier + step, least)
+                step, growth = growth * (self.estimate(z)[1] - multiplier), 4 * growth
+            step = np.copysign(max(abs(step), growth * EPSILON * abs(multiplier)), excess)
+            multiplier = max(multiplier + step, least)
             last_face, last_excess = problem.face() if rate > 0 else NO_FACE, abs(excess)
-            if following == multiplier:
-                break
-            if not low < following < high or (trial > 15 and trial % 2 and high - low < np.inf):
-                following, last_face = low / 2 + high / 2, NO_FACE
-            start, multiplier = z.copy(), following
-        else:
-            solved = False
-        return self.land(z, drift * (excess / rate) if rate > 0 else 0 * z), solved
+            if not low < multiplier < high or (trial > 15 and trial % 2 and high - low < np.inf):
+                if high - low == np.inf:
+                    break
+                multiplier, last_face = low / 2 + high / 2, NO_FACE
+        if len(ends) == 2:
+            # A nearly singular H lets z leap between neighbouring multipliers. Both ends then
+            # minimise the same Lagrangian, and so do the points between them.
+            (above, over), (below, under) = ends[True], ends[False]
+            z = above + over / (over - under) * (below - above)
+        landed = self.land(z, (z == 0) | (z == problem.lower) | (z == problem.upper))
+        return landed, self.optimal(landed)
 
-    def land(self, z: Array, correction: Array) -> Array:
+    def land(self, z: Array, held: Array) -> Array:
         """Remove what round-off has left of the excess, moving only free entries if they can."""
-        problem, terms = self.problem, replace(self.terms, l1=0.0)
-        kinked = problem.side * (problem.l1 > 0)
-        lower = np.where(kinked > 0, np.maximum(terms.lower, 0), terms.lower)
-        upper = np.where(kinked < 0, np.minimum(terms.upper, 0), terms.upper)
-        held = problem.side == 0
-        face = replace(terms, lower=np.where(held, z, lower), upper=np.where(held, z, upper))
-        for candidate in (face, terms):
-            landed = candidate.diagonal_prox(z - correction, self.diagonal)[0]
+        terms = replace(self.terms, l1=0.0)
+        lower, upper = np.where(held, z, terms.lower), np.where(held, z, terms.upper)
+        for candidate in (replace(terms, lower=lower, upper=upper), terms):
+            landed = candidate.diagonal_prox(z, self.diagonal)[0]
             excess, mass = self.excess(self.normal(landed), landed)
             if abs(excess) <= 1e-13 * mass:
                 break

@@ -10,11 +10,13 @@ from numpy.typing import ArrayLike
 
 from proxcy import _checks
 from proxcy._kernels import banded
+from proxcy._metrics.interior import dot
 from proxcy._typing import Array
 
 Solver = Callable[[Array], Array]
 
 EPSILON = float(np.finfo(float).eps)
+PROBE = 0.5 + np.cos(np.arange(1021.0) ** 2)  # Irregular, so that no eigenvector escapes it.
 
 
 class Metric(abc.ABC):
@@ -40,7 +42,16 @@ class Metric(abc.ABC):
     @cached_property
     def _inverse(self) -> Solver | None:
         """Solves with the matrix; None unless it is positive definite to working precision."""
-        return self._factor()
+        solve = self._factor()
+        if solve is None or isinstance(self, Diagonal):
+            return solve
+        # A singular matrix can keep large pivots, but one step of inverse iteration exposes it.
+        root = np.sqrt(self._diagonal)
+        probe = np.resize(PROBE, len(root))
+        with np.errstate(all="ignore"):
+            image = root * solve(root * probe)
+            least_eigenvalue = dot(probe, image) / dot(image, image)
+        return solve if least_eigenvalue > 16 * EPSILON else None
 
     def _definite(self, fallback: float = 1.0) -> "Metric":
         """This matrix, damped just enough if singular. `fallback` is the scale of a zero one."""

@@ -87,6 +87,8 @@ def test_the_cheapest_storage_is_chosen():
         (sp.csr_array([[2, 1], [0, 2]]), "symmetric"),
         (sp.csr_array([[2, np.inf], [np.inf, 2]]), "finite"),
         (differences(50, 1).T @ differences(50, 1), "definite"),
+        (differences(864, 3).T @ differences(864, 3) * 12.7, "definite"),
+        (differences(147, 2).T @ differences(147, 2) * 0.7, "definite"),
         (ring(1000, 1.9), "definite"),
         (ring(1000, 2), "definite"),
         (ring(1000, 3) + sp.eye_array(1000, k=500), "symmetric"),
