@@ -13,5 +13,6 @@ class Lagrangian:
         rows: Array,
         targets: Array,
         penalties: Array,
+        primary: int,
     ) -> None: ...
     def solve(self, w: Array, gradient: Array, multipliers: Array, magnitudes: Array) -> Array: ...

@@ -22,19 +22,22 @@ import numpy as np
 
 cnp.import_array()
 
-cdef double GROWTH = 30
-cdef int MOST_ROUNDS = 80, MOST_GROWTHS = 24
+cdef double GROWTH = 6
+cdef int MOST_ROUNDS = 80, MOST_GROWTHS = 20
 # Below this many multiplications a BLAS call costs more than it saves.
 cdef double SMALL = 2e4
 
 
 @cython.final
 cdef class Lagrangian:
-    """`rows` is A in C order, and `penalties` the starting weights of its squared residuals."""
+    """`rows` is A in C order, and `penalties` the starting weights of its squared residuals.
+
+    The first `primary` variables share their units; the rest are slacks.
+    """
 
     cdef readonly ActiveSet inner
     cdef Factor dual
-    cdef Py_ssize_t n, m
+    cdef Py_ssize_t n, m, primary
     cdef const double* hessian
     cdef const double* rows
     cdef const double* targets
@@ -50,6 +53,7 @@ cdef class Lagrangian:
     cdef double* pivots
     cdef double* saved
     cdef double* travel
+    cdef double* grain
     cdef double* panel
     cdef double* schur
     cdef Py_ssize_t* order
@@ -58,13 +62,14 @@ cdef class Lagrangian:
     def __cinit__(
         self, cnp.ndarray hessian, cnp.ndarray l1, cnp.ndarray l2, cnp.ndarray lower,
         cnp.ndarray upper, cnp.ndarray rows, cnp.ndarray targets, cnp.ndarray penalties,
+        Py_ssize_t primary,
     ):
         cdef Py_ssize_t n = length(l1), m = length(targets)
-        self.n, self.m, self.stale = n, m, True
+        self.n, self.m, self.primary, self.stale = n, m, min(primary, n), True
         self.hessian, self.rows = doubles(hessian, n * n), doubles(rows, m * n)
         self.targets, self.first_penalties = doubles(targets, m), doubles(penalties, m)
         augmented, order = np.empty((n, n)), np.arange(m)
-        room = np.empty(7 * m + 3 * n + m * n + m * m)
+        room = np.empty(7 * m + 4 * n + m * n + m * m)
         self.owners = hessian, rows, targets, penalties, augmented, order, room
         self.augmented, self.order = doubles(augmented, 0), indices(order, 0)
         cdef double* at = doubles(room, 0)
@@ -72,7 +77,8 @@ cdef class Lagrangian:
         self.previous, self.change, self.pivots = at + 3 * m, at + 4 * m, at + 5 * m
         at += 6 * m
         self.saved, self.travel = at, at + 2 * n + m
-        self.panel, self.schur = at + 3 * n + m, at + 3 * n + m + m * n
+        at += 3 * n + m
+        self.grain, self.panel, self.schur = at, at + n, at + n + m * n
         self.inner, self.dual = ActiveSet(), Factor()
         self.inner.bind(augmented, l1, l2, lower, upper)
         self.dual.reserve(m)
@@ -123,16 +129,31 @@ cdef class Lagrangian:
         self.inner.forget()
         self.inner.refresh()
 
+    cdef void set_grain(self) noexcept nogil:
+        """Each variable is known to about eps times its `grain`, however small it is itself."""
+        cdef Py_ssize_t j
+        cdef double largest = 0, curvature, size = self.inner.magnitude
+        for j in range(self.primary):
+            largest = max(largest, fabs(self.inner.w[j]))
+        fill(self.n, 0, self.grain)
+        for j in range(self.primary):
+            if self.inner.w[j] != 0:
+                curvature = self.hessian[j * self.n + j]
+                self.grain[j] = largest
+                if curvature * largest * largest > size * size:
+                    self.grain[j] = size / sqrt(curvature)
+
     cdef double measure(self) noexcept nogil:
         """Set the residual, and return its largest entry relative to that row's terms."""
         cdef Py_ssize_t i, j
         cdef const double* row
         cdef double value, size, worst = 0
+        self.set_grain()
         for i in range(self.m):
             row, value, size = self.rows + i * self.n, -self.targets[i], fabs(self.targets[i])
             for j in range(self.n):
                 value += row[j] * self.inner.w[j]
-                size += fabs(row[j] * self.inner.w[j])
+                size += fabs(row[j]) * (fabs(self.inner.w[j]) + self.grain[j] / 8)
             self.residual[i] = value
             if not fabs(value) <= worst * size:
                 worst = fabs(value) / size
@@ -156,23 +177,48 @@ cdef class Lagrangian:
         cdef double w, near
         for i in range(self.m):
             axpy(self.n, self.change[i], self.rows + i * self.n, self.inner.gradient)
-        fill(self.n, 0, self.inner.moved)
         solved = self.inner.minimise()
         for i in range(self.m):
             self.multipliers[i] += self.change[i] + self.penalties[i] * dot(
                 self.n, self.rows + i * self.n, self.inner.moved
             )
         # At a degenerate vertex a variable tends to its corner without being pushed into it.
+        self.set_grain()
         for j in range(self.n):
             self.travel[j] = max(self.travel[j], fabs(self.inner.moved[j]))
-            w, near = self.inner.w[j], 8 * DBL_EPSILON * self.travel[j]
+            w, near = self.inner.w[j], DBL_EPSILON * (8 * self.travel[j] + self.grain[j])
             if w - self.inner.terms.lower[j] < near:
                 self.inner.w[j] = self.inner.terms.lower[j]
             elif self.inner.terms.upper[j] - w < near:
                 self.inner.w[j] = self.inner.terms.upper[j]
             elif fabs(w) < near:
                 self.inner.w[j] = clip(0.0, self.inner.terms.lower[j], self.inner.terms.upper[j])
+        fill(self.n, 0, self.inner.moved)
         return solved
+
+    cdef void follow_change(self, bint tiny) noexcept nogil:
+        """Move the support along with `change`, unless that takes it out of its intervals.
+
+        This step is formed from the residual alone, so however `tiny` it is, the round-off in the
+        gradient does not swamp it.
+        """
+        cdef Py_ssize_t i, j, size = self.inner.factor.size
+        cdef double* step = self.inner.direction
+        cdef double* w = self.inner.w
+        cdef double to
+        fill(size, 0, step)
+        for i in range(self.m):
+            axpy(size, -self.change[i], self.panel + i * size, step)
+        self.inner.factor.backward(step)
+        for i in range(0 if tiny else size):
+            j = self.inner.factor.members[i]
+            if not self.inner.low[j] <= w[j] + step[i] <= self.inner.high[j]:
+                return
+        for i in range(size):
+            j = self.inner.factor.members[i]
+            to = clip(w[j] + step[i], self.inner.low[j], self.inner.high[j])
+            self.inner.move(j, step[i] if to == w[j] + step[i] else to - w[j])
+            w[j] = to
 
     cdef int newton_change(self) except -1 nogil:
         """Set `change` to Newton's step on the dual. Returns whether the support can follow it."""
@@ -221,6 +267,7 @@ cdef class Lagrangian:
         cdef double worst, before, best = -1, size = self.inner.magnitude
         cdef bint solved
         fill(n, 0, self.travel)
+        fill(n, 0, self.inner.moved)
         worst = self.measure()
         for i in range(m):
             axpy(n, self.multipliers[i], self.rows + i * n, self.inner.gradient)
@@ -232,16 +279,15 @@ cdef class Lagrangian:
                 return solved
             before = self.merit()
             best = before if best < 0 else min(best, before)
-            # Steps from here on must not be mistaken for round-off.
-            self.inner.magnitude = min(size, 1e-3 * sqrt(before) / DBL_EPSILON)
             memcpy(self.previous, self.residual, m * sizeof(double))
             if self.newton_change():
                 memcpy(self.saved, self.inner.w, n * sizeof(double))
                 memcpy(self.saved + n, self.inner.gradient, n * sizeof(double))
                 memcpy(self.saved + 2 * n, self.multipliers, m * sizeof(double))
+                self.follow_change(worst < 1e-10)
                 solved = self.advance()
                 self.measure()
-                if self.merit() < 0.7 * best:
+                if self.merit() < (0.7 if _round < 20 else 0.1) * best:
                     continue
                 memcpy(self.inner.w, self.saved, n * sizeof(double))
                 memcpy(self.inner.gradient, self.saved + n, n * sizeof(double))
@@ -250,7 +296,10 @@ cdef class Lagrangian:
                 return solved
             for i in range(m):
                 self.change[i] = self.penalties[i] * self.previous[i]
+            # This step must not be mistaken for round-off.
+            self.inner.magnitude = min(size, 1e-2 * sqrt(before) / DBL_EPSILON)
             solved = self.advance()
+            self.inner.magnitude = size
             self.measure()
             if self.merit() > 0.1 * before:
                 if growths == MOST_GROWTHS:
@@ -260,6 +309,7 @@ cdef class Lagrangian:
                 for i in range(m):
                     if 100 * m * self.penalties[i] * self.residual[i] ** 2 >= before:
                         self.penalties[i] *= GROWTH
+                    self.penalties[i] *= GROWTH
                 self.stale, best = True, -1
                 self.augment()
         return False

@@ -144,7 +144,7 @@ class DenseModel:
         hessian = lifting.hessian(self.hessian)
         penalties = lifting.penalties(hessian.diagonal())
         return lifting, Lagrangian(
-            hessian, *lifting.terms.arrays, lifting.matrix, lifting.targets, penalties
+            hessian, *lifting.terms.arrays, lifting.matrix, lifting.targets, penalties, lifting.size
         )
 
 
@@ -185,6 +185,8 @@ def within_sphere(
     low, high, previous, slow = 0.0, np.inf, (np.nan, np.nan), 0
     for _ in range(120):
         found, miss = at(ridge, found)
+        if not found.solved and not free.admits(found.x):
+            return found
         if abs(miss) <= 4 * EPS or (miss > 0 and ridge <= least):
             return found
         if miss > 0:

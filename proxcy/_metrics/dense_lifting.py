@@ -1,5 +1,7 @@
 """Restates rows and an L1 ball as equalities over separable variables."""
 
+from typing import Any
+
 import numpy as np
 
 from proxcy._metrics.terms import Multipliers, Terms
@@ -94,12 +96,23 @@ class Lifting:
         return prices
 
     def penalties(self, diagonal: Array) -> Array:
-        """Weights that make each row as stiff as one variable, whatever the units of either."""
-        diagonal = (diagonal + self.terms.l2)[: self.size]
-        curved = diagonal > 0
-        typical = np.exp(np.log(diagonal[curved]).mean()) if curved.any() else 1.0
-        movable = (self.terms.lower < self.terms.upper)[: self.size]
-        softness = self.matrix[:, : self.size] ** 2 @ (
-            movable / np.where(curved, diagonal, typical)
-        )
-        return 1 / np.where(softness > 0, softness, 1 / typical)
+        """Starting weights for the rows' squared residuals, from the Hessian's diagonal.
+
+        Where curvatures differ, these lie between a row's softest variables and its stiffest.
+        """
+        size = self.size
+        squares = self.matrix[:, :size] ** 2 * (self.terms.lower < self.terms.upper)[:size]
+        diagonal = (diagonal + self.terms.l2)[:size]
+        soft, lengths = row_stiffness(squares, diagonal), np.maximum(squares.sum(axis=1), 1e-300)
+        return np.sqrt(soft) * np.sqrt(np.maximum(squares @ diagonal / lengths / lengths, soft))
+
+
+def row_stiffness(squares: Any, diagonal: Array) -> Array:
+    """Weights that make each row as stiff as one variable, whatever the units of either.
+
+    `squares` holds the rows' squared entries, and `diagonal` the variables' curvatures.
+    """
+    curved = diagonal > 0
+    typical = np.exp(np.log(diagonal[curved]).mean()) if curved.any() else 1.0
+    softness = squares @ (1 / np.where(curved, diagonal, typical))
+    return 1 / np.where(softness > 0, softness, 1 / typical)

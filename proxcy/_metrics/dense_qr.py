@@ -76,7 +76,10 @@ def _active_set(root: Array, residual: Array, lifting: Lifting, w: Array, prices
         lengths = np.linalg.norm(rows[:, members], axis=1)
         lengths[lengths == 0] = np.inf
         equalities = _decompose(rows[:, members] / lengths[:, None], complete=len(rows) > 0)
-        shortfall = (lifting.targets - lifting.matrix @ w) / lengths
+        shortfall = lifting.targets - lifting.matrix @ w
+        if (np.abs(shortfall) <= 64 * EPS * (np.abs(lifting.matrix) @ np.abs(w))).all():
+            shortfall[:] = 0
+        shortfall /= lengths
         step, most = _face_step(root[:, members], residual, pull, equalities, shortfall)
 
         kinked = l1[members] > 0
@@ -92,13 +95,15 @@ def _active_set(root: Array, residual: Array, lifting: Lifting, w: Array, prices
         if length == np.inf:
             return False
         w[members] = np.clip(w[members] + length * step / units[members], low, high)
-        residual = residual + root[:, members] @ (length * step)
-        if length > 0:
+        change = root[:, members] @ (length * step)
+        fall = -(residual + change / 2) @ change - length * pull @ step
+        residual = residual + change
+        # A variable gets one try for each real fall, so a degenerate vertex cannot cause cycling.
+        if fall > 16 * EPS * size * np.linalg.norm(residual):
             barred[:] = False
         if length < most:
             blocker = reach.argmin()
             w[members[blocker]], free[members[blocker]] = ends[blocker], False
-            barred[members[blocker]] = length == 0
             continue
 
         left, values, right, _ = equalities
@@ -112,7 +117,7 @@ def _active_set(root: Array, residual: Array, lifting: Lifting, w: Array, prices
         best = steepness.argmax()
         if steepness[best] <= 0:
             return True
-        free[best] = True
+        free[best] = barred[best] = True
         signs[best] = np.sign(w[best]) or (1 if up[best] > down[best] else -1)
     return False
 

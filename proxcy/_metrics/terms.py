@@ -8,6 +8,10 @@ import numpy as np
 from proxcy._typing import Array
 
 NOTHING = np.zeros(0)
+# The round-off in a slope, relative to the sizes of the terms that are summed in it.
+NOISE = 16 * float(np.finfo(float).eps)
+# How far a row or ball may be violated, relative to the sizes of its terms.
+SLACK = 1e-12
 
 
 @dataclass(frozen=True, slots=True)
@@ -111,6 +115,18 @@ class Terms:
 
     def clip(self, w: Array) -> Array:
         return np.minimum(np.maximum(w, self.lower), self.upper)
+
+    def admits(self, w: Array) -> bool:
+        """Whether `w`, which is within its bounds, meets the rows and balls to round-off."""
+        rows, sizes = self.rows, np.abs(w)
+        if rows is not None:
+            blur = rows.sizes(SLACK * sizes + NOISE * sizes.max() * (w != 0))
+            if not (rows.violations(w) <= blur).all():
+                return False
+        return bool(
+            sizes.sum() <= self.l1_radius * (1 + SLACK)
+            and np.linalg.norm(w) <= self.l2_radius * (1 + SLACK)
+        )
 
     def balanced(self, slopes: Array) -> Array:
         """The part of each slope that its L1 weight, or a bound at zero, can balance."""

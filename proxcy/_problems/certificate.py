@@ -7,15 +7,11 @@ import numpy as np
 
 from proxcy._kernels import optimality
 from proxcy._metrics.dense import EPS
-from proxcy._metrics.dense_lifting import Lifting
-from proxcy._metrics.terms import Groups, Multipliers, Rows, Terms
+from proxcy._metrics.dense_lifting import Lifting, row_stiffness
+from proxcy._metrics.terms import NOISE, SLACK, Groups, Multipliers, Rows, Terms
 from proxcy._problems.datafit import Datafit, Point
 from proxcy._typing import Array
 
-# The round-off in a slope, relative to the sizes of the terms that are summed in it.
-NOISE = 16 * EPS
-# How far a row or ball may be violated, relative to the sizes of its terms.
-SLACK = 1e-12
 ONE = np.ones(1)
 
 
@@ -63,7 +59,7 @@ def certify(
     Any `multipliers` give a valid bound, and the optimal ones a tight one.
     """
     objective = point.value + terms.penalty(coef)
-    fixed, priced, unpriced, coupling = 0.0, 0.0, 0.0, 0.0
+    fixed, priced, unpriced = 0.0, 0.0, 0.0
     rows = terms.rows
     if terms.coupled:
         multipliers = admissible(terms, multipliers)
@@ -72,9 +68,10 @@ def certify(
             blur = _row_round_off(rows, coef, fit.norms, point)
             priced = _row_gap(rows, coef, multipliers.rows, blur)
             unpriced = float(rows.l1 @ np.abs(rows.matrix @ coef))
-            coupling = abs(rows.matrix).T @ np.abs(multipliers.rows)
         if not fixed + priced < np.inf:
             return Certificate(objective, np.inf, False, True)
+        if terms.l2_radius == 0:  # the only feasible point, which no finite multiplier holds
+            return Certificate(objective, 0.0, True, True)
     inner, slopes = terms.priced(gradient, multipliers)
     curvature = point.curvature or 1.0
     floor = round_off(point.value, point.magnitude, curvature) if fit.quadratic else 0.0
@@ -99,8 +96,14 @@ def certify(
     # Round-off can only matter to a dual point whose other shares are small enough.
     tried = [attempt for attempt in tried if attempt[2] < gap]
     if tried:
-        sizes = point.magnitude * fit.norms + coupling + inner.l1 + inner.l2 * np.abs(coef)
-        noise, stiffness = NOISE * sizes, EPS * curvature * fit.norms**2
+        squares, sizes = fit.norms**2, inner.l1 + inner.l2 * np.abs(coef)
+        if rows is not None:
+            # A price carries the round-off of the columns that set it to all in its row.
+            entries = abs(rows.matrix)
+            squares = squares + row_stiffness(entries**2, squares) @ entries**2
+            sizes = sizes + np.abs(multipliers.rows) @ entries
+        noise = NOISE * (sizes + point.magnitude * np.sqrt(squares))
+        stiffness = EPS * curvature * squares
     for slopes, share, rest in tried:
         forgiven = optimality.rounded_gaps(
             coef, slopes, *inner.arrays, noise, stiffness, share * ONE

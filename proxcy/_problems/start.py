@@ -2,19 +2,11 @@
 
 import numpy as np
 
-from proxcy._metrics.dense import EPS
 from proxcy._metrics.terms import Terms
 from proxcy._typing import Array
 
 
-def is_feasible(terms: Terms, w: Array) -> bool:
-    """Whether `w`, which is within its bounds, meets the rows and balls to round-off."""
-    rows, slack = terms.rows, 1e3 * EPS
-    return bool(
-        (rows is None or (rows.violations(w) <= slack * rows.sizes(w)).all())
-        and (terms.l1_radius == np.inf or np.abs(w).sum() <= terms.l1_radius * (1 + slack))
-        and (terms.l2_radius == np.inf or np.linalg.norm(w) <= terms.l2_radius * (1 + slack))
-    )
+is_feasible = Terms.admits
 
 
 def fill_one_row(terms: Terms, w: Array, gradient: Array) -> Array | None:
@@ -38,4 +30,4 @@ def fill_one_row(terms: Terms, w: Array, gradient: Array) -> Array | None:
     w[movers[:last]] = ends[:last]
     w[movers[last]] += (abs(needed) - (gains[last - 1] if last else 0)) / rates[last]
     w = terms.clip(w)
-    return w if is_feasible(terms, w) else None
+    return w if terms.admits(w) else None

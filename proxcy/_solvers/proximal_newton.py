@@ -16,7 +16,7 @@ from proxcy._problems.certificate import NOISE, Certificate, certify
 from proxcy._problems.datafit import Datafit, Point
 from proxcy._problems.feasibility import raise_if_infeasible, sparse_point
 from proxcy._problems.separation import is_separated
-from proxcy._problems.start import fill_one_row, is_feasible
+from proxcy._problems.start import fill_one_row
 from proxcy._solvers.driver import SEPARATED, Driver, Options, Solution
 from proxcy._solvers.newton_model import NewtonModel
 from proxcy._solvers.working_set import WorkingSet
@@ -48,7 +48,7 @@ class ProximalNewton:
         self.fit, self.model = fit, NewtonModel()
         self.multipliers = multipliers or terms.no_multipliers()
         self.move_to(terms.clip(np.zeros(fit.n_features) if coef is None else coef))
-        self.feasible = not terms.coupled or is_feasible(terms, self.coef)
+        self.feasible = not terms.coupled or terms.admits(self.coef)
         if not self.feasible:
             filled = fill_one_row(terms, terms.clip(np.zeros(fit.n_features)), self.gradient)
             if filled is not None:
@@ -72,6 +72,7 @@ class ProximalNewton:
         tol, model = options.tol, self.model
         accuracy, idle, least, refined = 0.3 * min(tol, 1e-2), 0, np.inf, False
         model.use_qr = False
+        doubted: Solution | None = None
         while True:
             proof = certify(
                 self.fit, terms, self.coef, self.point, self.gradient, self.multipliers, tol
@@ -86,7 +87,13 @@ class ProximalNewton:
                 # This gap rests on a curvature that the Gram block cannot vouch for.
                 model.use_qr = True
                 if not proof.strict:
+                    doubted = replace(found)
                     found.certificate = replace(proof, converged=False, gap=proof.objective)
+            elif doubted is not None and not proof.converged:
+                # QR found nothing better, which confirms it, and has a poorer dual point to show.
+                if proof.objective >= doubted.certificate.objective * (1 - max(tol, 1e-12)):
+                    found = doubted
+                doubted = None
             if not driver.judge(found, residual, finish=not refine) or separated:
                 driver.status = SEPARATED if separated else driver.status
                 break
@@ -215,7 +222,7 @@ class ProximalNewton:
         x, multipliers, _ = self.model.solve(
             sub, terms, point, x, gradient, self.multipliers, 0.0, 2 * EPS * point.magnitude
         )
-        self.feasible = is_feasible(terms, x)
+        self.feasible = terms.admits(x)
         if sub.quadratic and self.feasible:
             self.multipliers = multipliers
         if not sub.quadratic:

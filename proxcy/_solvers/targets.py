@@ -6,6 +6,7 @@ import numpy as np
 
 from proxcy import _memory
 from proxcy._metrics.dense import DenseModel, workspace
+from proxcy._metrics.dense_lifting import row_stiffness
 from proxcy._metrics.terms import Terms
 from proxcy._problems.certificate import certify_lifted
 from proxcy._problems.least_squares import LeastSquaresFit, centre
@@ -77,6 +78,8 @@ def _solve_on_gram(
     def run(piece: tuple[int, int]) -> None:
         lifting, solver = model.lagrangian(terms)
         width, norms = max(2**16 // n, 16), np.abs(lifting.covector(fit.norms))
+        entries = lifting.matrix**2
+        norms = np.sqrt(norms**2 + row_stiffness(entries, norms**2) @ entries)
         span = width * max(1, 2**15 // (width * len(norms)))
         for start in range(*piece, span):
             rows = slice(start, stop := min(start + span, piece[1]))
