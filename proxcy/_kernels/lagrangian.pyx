@@ -186,7 +186,7 @@ cdef class Lagrangian:
         self.set_grain()
         for j in range(self.n):
             self.travel[j] = max(self.travel[j], fabs(self.inner.moved[j]))
-            w, near = self.inner.w[j], DBL_EPSILON * (8 * self.travel[j] + self.grain[j])
+            w, near = self.inner.w[j], DBL_EPSILON * 8 * (self.travel[j] + self.grain[j])
             if w - self.inner.terms.lower[j] < near:
                 self.inner.w[j] = self.inner.terms.lower[j]
             elif self.inner.terms.upper[j] - w < near:

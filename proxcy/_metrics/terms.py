@@ -120,7 +120,7 @@ class Terms:
         """Whether `w`, which is within its bounds, meets the rows and balls to round-off."""
         rows, sizes = self.rows, np.abs(w)
         if rows is not None:
-            blur = rows.sizes(SLACK * sizes + NOISE * sizes.max() * (w != 0))
+            blur = rows.sizes(SLACK * (sizes + sizes.max() / 10 * (w != 0)))
             if not (rows.violations(w) <= blur).all():
                 return False
         return bool(

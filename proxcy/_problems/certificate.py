@@ -189,7 +189,7 @@ def _row_round_off(rows: Rows, coef: Array, norms: Array, point: Point) -> Array
     whole = np.full(len(coef), np.abs(coef).max())
     reach = point.magnitude / (point.curvature or 1.0)
     whole[curved] = np.minimum(whole[curved], reach / norms[curved])
-    return entries @ (SLACK * np.abs(coef) + NOISE * whole * (coef != 0))
+    return SLACK * (entries @ (np.abs(coef) + whole / 10 * (coef != 0)))
 
 
 def _row_gap(rows: Rows, coef: Array, prices: Array, blur: Array) -> float:

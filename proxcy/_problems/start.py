@@ -5,7 +5,6 @@ import numpy as np
 from proxcy._metrics.terms import Terms
 from proxcy._typing import Array
 
-
 is_feasible = Terms.admits
 
 
