@@ -6,9 +6,10 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from proxcy._kernels import products
 from proxcy._kernels.lines import Lines
-from proxcy._kernels.products import Tile
 from proxcy._kernels.sweeps import Sweeper
+from proxcy._kernels.tile import Tile
 from proxcy._threads import parallel_map, split
 from proxcy._typing import Array
 
@@ -129,7 +130,7 @@ class Design(ABC):
         def run(part: Part) -> Array:
             left, right = part[2:]
             out = np.zeros(self.n_samples) if left else shared
-            self.tile(*part).matvec(coef[left:right], out)
+            products.matvec(self.tile(*part), coef[left:right], out)
             return out
 
         for out in parallel_map(run, parts):
@@ -155,7 +156,7 @@ class Design(ABC):
 
     def rmatvec(self, vector: Array) -> Array:
         """``Z' @ vector``."""
-        out = self._reduce(lambda tile, out: tile.rmatvec(vector, out), 1)[0]
+        out = self._reduce(lambda tile, out: products.rmatvec(tile, vector, out), 1)[0]
         if self.offset is not None:
             out -= self.offset * vector.sum()
         return out
@@ -170,7 +171,7 @@ class Design(ABC):
 
     def _stored_moments(self, weights: Array, vector: Array) -> Array:
         """Weighted sums of the entries and their squares, and the product with `vector`."""
-        return self._reduce(lambda tile, out: tile.moments(weights, vector, out), 3)
+        return self._reduce(lambda tile, out: products.moments(tile, weights, vector, out), 3)
 
     def sweeper(
         self, weights: Array, centre: bool, diagonal: Array | None

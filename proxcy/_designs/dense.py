@@ -6,7 +6,7 @@ import numpy as np
 
 from proxcy import _memory
 from proxcy._designs.base import Design, Part, Survey, require_finite_moments
-from proxcy._kernels import blas
+from proxcy._kernels import blas, gram, products
 from proxcy._kernels.lines import Lines
 from proxcy._threads import check_cancelled, parallel_map, split
 from proxcy._typing import Array
@@ -59,27 +59,24 @@ class DenseDesign(Design):
         require_finite_moments(norms, norms * np.minimum(norms, 1e146))
         return Survey(self, means, deviations, norms, cross + anchor * vector.sum())
 
-    def block(self, part: Part, scale: Array | None, room: Array) -> Array:
-        """A copy of a part of Z in `room`, with each row times its `scale`."""
-        top, bottom, left, right = part
-        self.tile(*part).pack(scale, room)
-        flat = room[: (bottom - top) * (right - left)]
-        return flat.reshape((bottom - top, right - left), order="C" if self.by_rows else "F")
-
-    def _blocks(
-        self, part: Part, scale: Array | None, height: int, width: int
-    ) -> Iterator[tuple[slice, slice, Array]]:
+    def _blocks(self, part: Part, height: int, width: int) -> Iterator[tuple[slice, slice, Array]]:
+        """Copies of the blocks of a part of Z, each valid until the next."""
         top, bottom, left, right = part
         room = np.empty(min(height, bottom - top) * min(width, right - left))
         for j in range(left, right, width):
             for i in range(top, bottom, height):
                 check_cancelled()
                 piece = (i, min(i + height, bottom), j, min(j + width, right))
-                yield slice(*piece[:2]), slice(*piece[2:]), self.block(piece, scale, room)
+                products.copy(self.tile(*piece), room)
+                shape = piece[1] - i, piece[3] - j
+                block = room[: shape[0] * shape[1]].reshape(
+                    shape, order="C" if self.by_rows else "F"
+                )
+                yield slice(*piece[:2]), slice(*piece[2:]), block
 
     def row_blocks(self) -> Iterator[tuple[slice, Array]]:
         n, p = self.n_samples, self.n_features
-        for rows, _, block in self._blocks((0, n, 0, p), None, max(4 * BLOCK // p, 2 * p), p):
+        for rows, _, block in self._blocks((0, n, 0, p), max(4 * BLOCK // p, 2 * p), p):
             yield rows, block
 
     def gram(self, weights: Array, start: int = 0) -> Array:
@@ -88,8 +85,7 @@ class DenseDesign(Design):
 
         def run(rows: tuple[int, int]) -> Array:
             out = np.zeros((p, p - start), order="F")
-            for _, _, block in self._blocks((*rows, 0, p), roots, max(BLOCK // p, 256), p):
-                blas.add_gram(block, start, out)
+            gram.add_dense(self.tile(*rows, 0, p), roots, start, out)
             return out
 
         # Each piece has an output of its own, so large outputs come in few pieces.
@@ -97,7 +93,7 @@ class DenseDesign(Design):
         total, *others = parallel_map(run, split(n, self.gram_cost(start), grain=2e5, most=most))
         for other in others:
             total += other
-        blas.mirror(total, start)
+        gram.mirror(total, start)
         return total
 
     def _tiling(self, count: int, by_rows: bool) -> tuple[list[Part], int, int]:
@@ -118,7 +114,7 @@ class DenseDesign(Design):
         parts, height, width = self._tiling(len(coefs), by_rows=True)
 
         def run(part: Part) -> None:
-            for rows, columns, block in self._blocks(part, None, height, width):
+            for rows, columns, block in self._blocks(part, height, width):
                 blas.add_product(coefs[:, columns], block.T, out[:, rows])
 
         parallel_map(run, parts)
@@ -134,7 +130,7 @@ class DenseDesign(Design):
 
         def run(part: Part) -> Array:
             out = np.zeros(shape) if part[0] else shared
-            for rows, columns, block in self._blocks(part, None, height, width):
+            for rows, columns, block in self._blocks(part, height, width):
                 blas.add_product(vectors[:, rows], block, out[:, columns])
             return out
 
@@ -149,9 +145,9 @@ class DenseDesign(Design):
 
         def run(part: Part) -> None:
             if not self.by_rows:
-                self.tile(*part).pack(None, out[:, part[2] : part[3]])
+                products.copy(self.tile(*part), out[:, part[2] : part[3]])
                 return
-            for rows, _, block in self._blocks(part, None, max(BLOCK // 2 // p, 16), p):
+            for rows, _, block in self._blocks(part, max(BLOCK // 2 // p, 16), p):
                 out[rows] = block
 
         if self.by_rows:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from proxcy._designs.base import Design, Part, Survey, require_finite_moments
+from proxcy._kernels import gram
 from proxcy._kernels.lines import Lines
 from proxcy._threads import parallel_map, split
 from proxcy._typing import Array
@@ -107,7 +108,9 @@ class SparseDesign(Design):
 
         def run(piece: tuple[int, int]) -> None:
             left, right = piece
-            self.tile(0, n, start + left, start + right).cross(rows, weights, out[left:right])
+            gram.add_sparse(
+                self.tile(0, n, start + left, start + right), rows, weights, out[left:right]
+            )
 
         parallel_map(run, split(p - start, self.gram_cost(start)))
         if self.offset is not None:

@@ -1,10 +1,7 @@
-"""Matrix products that add into their output, on strided blocks, without the GIL."""
+"""A matrix product that adds into its output, on strided blocks, without the GIL."""
 cimport numpy as cnp
 from libc.limits cimport INT_MAX
-from scipy.linalg.cython_blas cimport dgemm, dsyrk
-
-from .arrays cimport doubles
-from .interrupt cimport poll
+from scipy.linalg.cython_blas cimport dgemm
 
 cnp.import_array()
 
@@ -51,42 +48,3 @@ def add_product(cnp.ndarray left, cnp.ndarray right, cnp.ndarray out):
             first, second, &c.columns, &c.rows, &a.columns, &one, b.entries, &b.stride, a.entries,
             &a.stride, &one, c.entries, &c.stride,
         )
-
-
-def add_gram(cnp.ndarray matrix, int start, cnp.ndarray out):
-    """Add ``matrix' matrix[:, start:]`` to Fortran-ordered `out`, but for what `mirror` fills."""
-    cdef Block z = block_of(matrix)
-    cdef int p = z.columns, first = start, count
-    cdef double* total = doubles(out, <Py_ssize_t> p * (p - start))
-    cdef Py_ssize_t step = 1 if z.by_rows else z.stride
-    cdef char* plain = "N" if z.by_rows else "T"
-    cdef char* other = "T" if z.by_rows else "N"
-    cdef double one = 1
-    with nogil:
-        # Large products go in panels, so that Ctrl-C is seen between them.
-        while first < p:
-            count = <int> min(p - first, max(256, 2e9 / p / max(z.rows, 1)))
-            if first:
-                dgemm(
-                    plain, other, &first, &count, &z.rows, &one, z.entries, &z.stride,
-                    z.entries + first * step, &z.stride, &one, total, &p,
-                )
-            dsyrk(
-                "U", plain, &count, &z.rows, &one, z.entries + first * step, &z.stride, &one,
-                total + first, &p,
-            )
-            first += count
-            total += <Py_ssize_t> count * p
-            if first < p:
-                poll()
-
-
-def mirror(cnp.ndarray out, Py_ssize_t start):
-    """Copy the upper triangle of ``out[start:]`` into the lower one."""
-    cdef Py_ssize_t p = out.shape[0], count = p - start, i, j, top
-    cdef double* corner = doubles(out, p * count) + start
-    with nogil:
-        for top in range(0, count, 16):
-            for j in range(min(top + 16, count)):
-                for i in range(max(top, j + 1), min(top + 16, count)):
-                    corner[j * p + i] = corner[i * p + j]

@@ -1,5 +1,6 @@
 from proxcy._typing import Array
 
+def penalty(coef: Array, l1: Array, l2: Array) -> float: ...
 def gaps(
     coef: Array, slopes: Array, l1: Array, l2: Array, lower: Array, upper: Array, alphas: Array
 ) -> Array: ...
@@ -13,6 +14,7 @@ def rounded_gaps(
     noise: Array,
     stiffness: Array,
     scales: Array,
+    limit: float = ...,
 ) -> Array: ...
 def pressures(slopes: Array, lower: Array, upper: Array) -> Array: ...
 def steepest(

@@ -38,6 +38,21 @@ cdef inline double young(
     return fall + (run * (steep - curvature * run / 2) if run < INFINITY else INFINITY)
 
 
+def penalty(coef, cnp.ndarray l1, cnp.ndarray l2):
+    """``sum(l1 * abs(coef) + l2 * coef**2 / 2)``."""
+    cdef Py_ssize_t j, p = length(l1)
+    coef = np.ascontiguousarray(coef, float)
+    cdef const double* w = doubles(coef, p)
+    cdef const double* first = doubles(l1, p)
+    cdef const double* second = doubles(l2, p)
+    cdef double value = 0
+    with nogil:
+        for j in range(p):
+            if w[j] != 0:
+                value += first[j] * fabs(w[j]) + second[j] * w[j] * w[j] / 2
+    return value
+
+
 def gaps(
     cnp.ndarray coef, cnp.ndarray slopes, cnp.ndarray l1, cnp.ndarray l2, cnp.ndarray lower,
     cnp.ndarray upper, cnp.ndarray alphas,
@@ -87,11 +102,12 @@ def gaps(
 def rounded_gaps(
     cnp.ndarray coef, cnp.ndarray slopes, cnp.ndarray l1, cnp.ndarray l2, cnp.ndarray lower,
     cnp.ndarray upper, cnp.ndarray noise, cnp.ndarray stiffness, cnp.ndarray scales,
+    double limit=INFINITY,
 ):
     """The gap at ``scales[k]`` times each row's dual point, forgiving round-off.
 
     Each slope first moves towards optimality by up to its `noise`. What is left of it meets at
-    least the curvature `stiffness`, so the result is finite.
+    least the curvature `stiffness`, so the result is finite. One that passes `limit` is infinite.
     """
     cdef Py_ssize_t j, k, p = length(l1), count = length(scales)
     cdef const double* w = doubles(coef, count * p)
@@ -117,6 +133,9 @@ def rounded_gaps(
                     out[k] += young(
                         w[j], slope, h.l1[j], h.l2[j], h.lower[j], h.upper[j], least[j]
                     ) if slope == slope else INFINITY
+                    if out[k] > limit:
+                        out[k] = INFINITY
+                        break
             w += p
             v += p
             slack += p

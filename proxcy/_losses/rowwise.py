@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.special import kl_div, xlogy
 
+from proxcy._kernels import logistic
 from proxcy._typing import Array
 
 
@@ -36,10 +37,6 @@ class Loss(ABC):
     def first_intercept(self, eta: Array, weights: Array) -> float:
         """A guess at the constant that minimises the weighted loss when added to `eta`."""
 
-    def model_curvatures(self, eta: Array, curvatures: Array, caution: float) -> Array:
-        """The curvatures for a Newton model. `caution` in (0, 1] grows after poor steps."""
-        return curvatures
-
     def separated(self, eta: Array, weights: Array) -> bool:
         """Whether the loss tends to zero, and never gets there, as `eta` is scaled up."""
         return False
@@ -59,13 +56,10 @@ class LogisticLoss(Loss):
         self.signs = 1.0 - 2.0 * y
 
     def values(self, eta: Array) -> Array:
-        return np.maximum(self.signs * eta, 0) + np.log1p(np.exp(-np.abs(eta)))
+        return logistic.values(eta, self.signs)
 
     def derivatives(self, eta: Array) -> tuple[Array, Array]:
-        odds = np.exp(np.minimum(self.signs * eta, 700))  # of the class that was not seen
-        right = 1 / (1 + odds)
-        wrong = odds * right
-        return self.signs * wrong, wrong * right
+        return logistic.derivatives(eta, self.signs)
 
     def gaps(self, eta: Array, slopes: Array, scale: float) -> Array:
         return log_loss_gaps(self.values(eta), np.abs(slopes), scale)
@@ -132,8 +126,3 @@ class HuberLoss(Loss):
 
     def first_intercept(self, eta: Array, weights: Array) -> float:
         return float(np.median((self.y - eta)[weights > 0]))
-
-    def model_curvatures(self, eta: Array, curvatures: Array, caution: float) -> Array:
-        # The linear arms have no curvature. With full caution the model lies above the loss.
-        above = self.delta / np.maximum(np.abs(eta - self.y), self.delta)
-        return np.maximum(curvatures, caution * above)

@@ -112,7 +112,7 @@ def row_stiffness(squares: Any, diagonal: Array) -> Array:
 
     `squares` holds the rows' squared entries, and `diagonal` the variables' curvatures.
     """
-    curved = diagonal > 0
+    curved = diagonal > max(1e-100 * diagonal.max(initial=0), 1e-290)
     typical = np.exp(np.log(diagonal[curved]).mean()) if curved.any() else 1.0
     softness = squares @ (1 / np.where(curved, diagonal, typical))
     return 1 / np.where(softness > 0, softness, 1 / typical)

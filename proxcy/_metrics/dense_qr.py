@@ -67,6 +67,7 @@ def _active_set(root: Array, residual: Array, lifting: Lifting, w: Array, prices
     units = _units(norms, lifting)
     root, rows = root / units, lifting.matrix / units
     free = (lower < w) & (w < upper) & ((w != 0) | (l1 == 0))
+    free &= root.any(axis=0) | rows.any(axis=0)
     signs = np.sign(w)
     barred = np.zeros(len(w), bool)
     for _ in range(50 + 4 * len(w)):

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from proxcy._kernels import optimality
 from proxcy._typing import Array
 
 NOTHING = np.zeros(0)
@@ -174,7 +175,7 @@ class Terms:
 
     def penalty(self, w: Array) -> float:
         """The value of the penalties; constraints are not looked at."""
-        value = self.l1 @ np.abs(w) + (self.l2 * w) @ w / 2
+        value = optimality.penalty(w, self.l1, self.l2)
         if self.rows is not None and self.rows.l1.any():
             value += self.rows.l1 @ np.abs(self.rows.matrix @ w)
         if self.groups is not None:

@@ -87,14 +87,14 @@ def certify(
             # The share of the rows and groups is convex in the scale.
             rest = fixed + share * dual.priced + (1 - share) * dual.unpriced
             if rest < gap:
-                rest += fit.dual_gap(point, share * dual.scale)
+                rest += _loss_gap(fit, point, share * dual.scale, rest + separable <= target)
                 gap = min(gap, rest + separable)
                 tried.append((dual.slopes, share, rest))
     if gap <= target:
         return Certificate(objective, gap, True, True)
 
     # Round-off can only matter to a dual point whose other shares are small enough.
-    tried = [attempt for attempt in tried if attempt[2] < gap]
+    tried = [attempt for attempt in tried if attempt[2] < min(gap, 1e3 * target)]
     if tried:
         squares, sizes = fit.norms**2, inner.l1 + inner.l2 * np.abs(coef)
         if rows is not None:
@@ -106,10 +106,20 @@ def certify(
         stiffness = EPS * curvature * squares
     for slopes, share, rest in tried:
         forgiven = optimality.rounded_gaps(
-            coef, slopes, *inner.arrays, noise, stiffness, share * ONE
+            coef, slopes, *inner.arrays, noise, stiffness, share * ONE, gap
         )
         gap = min(gap, rest + float(forgiven[0]))
     return Certificate(objective, gap, gap <= target, False)
+
+
+def _loss_gap(fit: Datafit, point: Point, scale: float, matters: bool) -> float:
+    """The loss's share is convex in the scale, zero at 1, and the loss's value at 0."""
+    bound = (1 - scale) * point.value
+    return (
+        min(fit.dual_gap(point, scale), bound)
+        if scale < 1 and (matters or fit.quadratic)
+        else bound
+    )
 
 
 def _with_groups(terms: Terms, groups: Groups, coef: Array, dual: _Dual) -> list[_Dual]:

@@ -17,6 +17,7 @@ class _Rows(NamedTuple):
     weighted_slopes: Array
     slopes: Array
     curvatures: Array
+    values: Array
     eta: Array
     level: float  # the intercept of the centred design
 
@@ -48,17 +49,17 @@ class GLMFit(RowFit):
             eta += level
         else:
             slopes, curvatures = self.loss.derivatives(eta)
-        weights = self.weights
+        weights, values = self.weights, self.loss.values(eta)
         weighted, stiff = weights * slopes, weights * curvatures
         magnitude = np.sqrt(weighted @ slopes) + np.sqrt(stiff @ curvatures) * self.magnitude(
             coef, self.base + abs(level)
         )
         return Point(
-            float(weights @ self.loss.values(eta)),
+            float(weights @ values),
             level - float(self.means @ coef),
             float(magnitude),
             float(stiff.sum()),
-            _Rows(weighted, slopes, curvatures, eta, level),
+            _Rows(weighted, slopes, curvatures, values, eta, level),
         )
 
     def _best_level(self, eta: Array, near: Point | None) -> tuple[float, Array, Array]:
@@ -92,11 +93,14 @@ class GLMFit(RowFit):
 
     def row_curvatures(self, point: Point, caution: float) -> Array:
         state = point.state
-        return self.weights * self.loss.model_curvatures(state.eta, state.curvatures, caution)
+        # On a straight stretch of its loss a row has slope but no curvature, and Newton's step is
+        # unbounded. A parabola with this curvature would just reach a loss of zero.
+        room = state.values + 1e-8 * self.loss.unit**2 * state.curvatures + 1e-300
+        return self.weights * np.maximum(
+            state.curvatures, caution / 2 * state.slopes * (state.slopes / room)
+        )
 
     def dual_gap(self, point: Point, scale: float) -> float:
-        if scale > 1 - 1e-10:  # convex in the scale, zero at 1, and the loss's value at 0
-            return (1 - scale) * point.value
         gaps = self.loss.gaps(point.state.eta, point.state.slopes, scale)
         return max(float(self.weights @ gaps), 0.0)
 

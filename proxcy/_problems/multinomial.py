@@ -146,8 +146,6 @@ class MultinomialFit(Datafit):
         return hessian[:, start:]
 
     def dual_gap(self, point: Point, scale: float) -> float:
-        if scale > 1 - 1e-10:  # convex in the scale, zero at 1, and the loss's value at 0
-            return (1 - scale) * point.value
         losses = point.state.losses
         return max(float(self.weights @ log_loss_gaps(losses, -np.expm1(-losses), scale)), 0.0)
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from proxcy import _memory
+from proxcy._kernels import optimality
 from proxcy._metrics.dense import EPS, DenseModel, Minimum, workspace
 from proxcy._metrics.dense_qr import solve_by_qr
 from proxcy._metrics.grouped import solve_grouped
@@ -14,6 +15,8 @@ from proxcy._typing import Array
 FEWEST_SWEEPS = 12
 # The work, in sweeps, after which descent hands back to the outer loop if there is no other way.
 MOST_SWEEPS = 2000
+# The work that descent is expected to need yet, as a multiple of what it has taken so far.
+ROUNDS_AHEAD = 3
 LARGEST_QR = 3000
 
 
@@ -42,15 +45,17 @@ class NewtonModel:
         start = 0 if self.dense is None else self.dense.size
         k = fit.n_features
         solve = (k**3 - start**3) / 100 + 30 * k**2
-        return (fit.hessian_cost(start) + solve) / (fit.pass_cost() + 3e4)
+        return (fit.hessian_cost(start) + solve) / (fit.pass_cost() + 1e5)
 
-    def prefers_block(self, fit: Datafit, terms: Terms) -> bool:
+    def prefers_block(self, fit: Datafit, terms: Terms, solves: int = 1) -> bool:
+        """`solves` is the number of problems that are about to be solved on this working set."""
         if not (fit.local and terms.separable):
             return True
         if not _memory.fits(workspace(fit.n_features, terms)):
             return False
         cost = self.block_cost(fit)
-        return cost <= (self.sweeps + FEWEST_SWEEPS) * (1 + 3 * self.descent_failed)
+        slow = self.descent_failed or (self.dense is not None and self.sweeps > 0)
+        return cost <= (solves * FEWEST_SWEEPS + ROUNDS_AHEAD * self.sweeps) * (5 if slow else 1)
 
     def block(self, fit: Datafit, terms: Terms, point: Point) -> DenseModel:
         """The Gram block of the whole working set, keeping the part that is already there."""
@@ -87,30 +92,42 @@ class NewtonModel:
         gradient: Array,
         multipliers: Multipliers,
         accuracy: float,
-        slack: float,
+        forcing: float,
         guess: Array | None = None,
     ) -> Minimum:
-        """Minimise the model at `point`, until each slope is within `accuracy` times its L1 weight
-        plus `slack` times its column's norm.
+        """Minimise the model at `point`, until each slope is within `accuracy` times its L1 weight,
+        or within round-off, or within the share `forcing` of the steepest one now.
         """
         if self.use_qr and self.can_use_qr(fit, terms):
             return solve_by_qr(*fit.square_root(point), terms, x, multipliers)
-        size = slack / (2 * EPS * np.sqrt(point.curvature or 1.0))
-        if terms.groups is not None:
-            hessian = self.block(fit, terms, point).hessian
-            return solve_grouped(hessian, terms, x, gradient, accuracy, size)
-        if self.prefers_block(fit, terms):
-            return self.block(fit, terms, point).solve(
-                terms, x, gradient, multipliers, accuracy, size
+
+        def magnitude(diagonal: Array) -> float:
+            """The size whose round-off is the tolerance, in the model's own norms."""
+            size = point.magnitude
+            if not fit.quadratic and (curved := diagonal > 0).any():
+                size *= (fit.norms[curved] / np.sqrt(diagonal[curved])).min()
+            if forcing and terms.separable:
+                norms = np.sqrt(np.maximum(diagonal, 0) + terms.l2)
+                size += forcing * optimality.steepest(x, gradient, *terms.arrays, norms) / (2 * EPS)
+            return size
+
+        start, slopes = x, gradient
+        if not self.prefers_block(fit, terms):
+            columns = fit.matrix_free(point, self.caution)
+            affordable = _memory.fits(workspace(fit.n_features, terms))
+            budget = self.block_cost(fit) - self.sweeps if affordable else np.inf
+            size = magnitude(columns.diagonal)
+            found = columns.solve(
+                terms, x, gradient, accuracy, size, min(budget, MOST_SWEEPS), guess
             )
-        columns = fit.matrix_free(point, self.caution)
-        affordable = _memory.fits(workspace(fit.n_features, terms))
-        budget = self.block_cost(fit) - self.sweeps if affordable else np.inf
-        found = columns.solve(terms, x, gradient, accuracy, size, min(budget, MOST_SWEEPS), guess)
-        self.sweeps += columns.sweeps
-        if found.solved or columns.sweeps < budget:
-            return found
-        self.descent_failed = True
+            self.sweeps += columns.sweeps
+            if found.solved or columns.sweeps < budget:
+                return found
+            self.descent_failed, start = True, found.x
         block = self.block(fit, terms, point)
-        slopes = gradient + block.hessian @ (found.x - x)
-        return block.solve(terms, found.x, slopes, multipliers, accuracy, size)
+        size = magnitude(block.hessian.diagonal())
+        if terms.groups is not None:
+            return solve_grouped(block.hessian, terms, x, gradient, accuracy, size)
+        if start is not x:
+            slopes = gradient + block.hessian @ (start - x)
+        return block.solve(terms, start, slopes, multipliers, accuracy, size)

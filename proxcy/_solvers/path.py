@@ -6,19 +6,20 @@ import numpy as np
 
 from proxcy._kernels import optimality
 from proxcy._metrics.dense import EPS
-from proxcy._metrics.terms import Terms
+from proxcy._metrics.terms import NOISE, Terms
 from proxcy._problems.certificate import round_off
 from proxcy._problems.datafit import Datafit
 from proxcy._problems.least_squares import GramFit, LeastSquaresFit
 from proxcy._solvers import proximal_newton, select
 from proxcy._solvers.batch import Solutions
-from proxcy._solvers.driver import Options, Solution
+from proxcy._solvers.driver import Options
 from proxcy._solvers.proximal_newton import ProximalNewton
 from proxcy._threads import check_cancelled, single_blas
 from proxcy._typing import Array
 
 # A batch of alphas ends at this share of the last one solved.
 SPAN = 0.6
+Quadratic = LeastSquaresFit | GramFit
 
 
 def solve_path(
@@ -38,14 +39,13 @@ def solve_path(
         method = select.choose(fit, terms.scaled(alphas[-1]), options.method)
         shape = np.shape(fit.evaluate(np.zeros(fit.n_features)).intercept)
         path = Solutions.empty(method, len(alphas), terms, shape)
-        last = select.solve(fit, terms.scaled(alphas[0]), options, coef)
-        path.store(0, last)
-        progress(1)
-        if method == proximal_newton.METHOD and len(alphas) > 1:
-            _Follower(fit, terms, alphas, options, path, last).run(progress)
+        if method == proximal_newton.METHOD:
+            _Follower(fit, terms, alphas, options, path, coef).run(progress)
             return path
-        for k in range(1, len(alphas)):
-            last = select.solve(fit, terms.scaled(alphas[k]), options, last.coef, last.multipliers)
+        multipliers = None
+        for k, alpha in enumerate(alphas):
+            last = select.solve(fit, terms.scaled(alpha), options, coef, multipliers)
+            coef, multipliers = last.coef, last.multipliers
             path.store(k, last)
             progress(1)
     return path
@@ -55,7 +55,7 @@ class _Follower:
     """One proximal Newton solver carried down the path.
 
     Least squares with a separable penalty goes in batches of alphas: compiled code follows the path
-    on the Gram block, and one matrix product gives every gradient that the proofs need.
+    on the Gram block, and the proofs for a whole batch take about one pass over X.
     """
 
     def __init__(
@@ -65,7 +65,7 @@ class _Follower:
         alphas: Array,
         options: Options,
         path: Solutions,
-        first: Solution,
+        coef: Array | None,
     ) -> None:
         self.terms, self.alphas, self.options, self.path = terms, alphas, options, path
         self.fit = self.rows = fit
@@ -73,15 +73,19 @@ class _Follower:
             # One Gram matrix of every column then costs less than the passes that it replaces.
             if fit.hessian_cost() < min(len(alphas), 40) * fit.pass_cost():
                 self.fit = fit.reduced()
-        self.solver = ProximalNewton(self.fit, terms, first.coef, first.multipliers)
+        self.solver = ProximalNewton(self.fit, terms, coef, everything=self.fit is not fit)
         self.trend = np.zeros(fit.n_features)  # of the gradient, per unit of alpha
-        self.missed: Array | None = None  # the pressures, over alpha, that failed the last batch
+        # The features that the last batch checked, and the most slope over alpha that each had.
+        self.missed: tuple[Array, Array] | None = None
+        # An unpenalised feature has no finite gap, unless it is pinned or has a ridge.
+        finite = (terms.l1 > 0) | (terms.l2 > 0) | (terms.lower == terms.upper)
+        self.batches = terms.separable and finite.all() and options.max_iter is None
 
     def run(self, progress: Callable[[int], object]) -> None:
-        k, stuck = 1, 0
+        k, stuck = 0, 0
         while k < len(self.alphas):
             check_cancelled()
-            done = self._batch(k) if stuck < 3 else None
+            done = self._batch(k) if k and stuck < 3 else None
             stuck = stuck + 1 if done == 0 else 0
             if done is None:
                 self._single(k)
@@ -118,54 +122,79 @@ class _Follower:
         """Solve from alpha k on. Returns how many were proved, or None if batches do not apply."""
         solver, terms, fit, tol = self.solver, self.terms, self.fit, self.options.tol
         working, previous = solver.working, self.alphas[k - 1]
-        if not (isinstance(fit, LeastSquaresFit | GramFit) and terms.separable and terms.l1.all()):
-            return None
-        if not solver.model.prefers_block(working.fit, terms) and working.fit is not fit:
+        if not (self.batches and isinstance(fit, Quadratic)):
             return None
         most = max(1, int(2e6 / max(fit.n_features, fit.n_samples * fit.local)))
         count = np.count_nonzero(self.alphas[k : k + most] >= SPAN * previous)
         alphas = self.alphas[k : k + (most if working.complete else count)]
-        if len(alphas) == 0 or alphas[-1] == 0 or self.options.max_iter is not None:
+        if len(alphas) == 0 or alphas[-1] == 0:
             return None
         if not working.complete:
-            ahead = solver.gradient + (alphas[-1] - previous) * self.trend
-            pressures = working.pressures(terms, ahead)
+            pressures = working.pressures(
+                terms, solver.gradient + (alphas[-1] - previous) * self.trend
+            )
             if self.missed is not None:
-                pressures = np.maximum(pressures, alphas[-1] * self.missed)
-            working.grow(alphas[-1] * terms.l1, pressures, int(np.count_nonzero(solver.coef)))
-        sub, point = working.fit, solver.point
-        assert isinstance(sub, LeastSquaresFit | GramFit)
-        if not solver.model.prefers_block(sub, terms):
+                suspects, ratios = self.missed
+                pressures[suspects] = np.maximum(pressures[suspects], alphas[-1] * ratios)
+            working.grow(alphas[-1] * terms.l1, pressures, 2 * int(np.count_nonzero(solver.coef)))
+        sub, unit = working.fit, working.terms(terms)
+        assert isinstance(sub, Quadratic)
+        if not solver.model.prefers_block(sub, terms, solves=len(alphas)):
             return None
-        block = solver.model.block(sub, terms, point)
         x, gradient = working.take(solver.coef), working.take(solver.gradient)
-        unit = working.terms(terms)
-        local = block.follow(unit, alphas, x, gradient, 0.3 * min(tol, 1e-2), point.magnitude)
-        coefs = self.path.coefs[k : k + len(alphas)]
-        coefs[:, working.columns] = local
-        values, states = sub.evaluate_many(local)
-        gradients = fit.gradients(states)
-        plain, scales, scaled = optimality.gaps(coefs, gradients, *terms.arrays, alphas)
+        coefs = solver.model.block(sub, terms, solver.point).follow(
+            unit, alphas, x, gradient, 0.3 * min(tol, 1e-2), solver.point.magnitude
+        )
+        values, states = sub.evaluate_many(coefs)
+        last = fit.gradients(states[-1:])[0]
+        suspects = self._suspects(np.append(previous, alphas), states, last)
+        columns = np.concatenate([working.columns, suspects])
+        if 2 * len(columns) > fit.n_features:
+            gradients = fit.gradients(states).take(columns, axis=1)
+        else:
+            gradients = fit.take(columns).gradients(states)
+        padded = np.hstack([coefs, np.zeros((len(alphas), len(suspects)))])
+        checked = terms.take(columns)
+        plain, scales, scaled = optimality.gaps(padded, gradients, *checked.arrays, alphas)
         gaps = np.minimum(plain, scaled + (1 - scales) ** 2 * values)
-        objectives = values + alphas * (np.abs(local) @ unit.l1 + local**2 @ unit.l2 / 2)
-        magnitudes = fit.y_norm + np.abs(local) @ sub.norms
+        objectives = values + alphas * (np.abs(coefs) @ unit.l1 + coefs**2 @ unit.l2 / 2)
+        magnitudes = fit.y_norm + np.abs(coefs) @ sub.norms
         proved = gaps <= np.maximum(tol * objectives, round_off(values, magnitudes))
         proved &= self._trusted(objectives, magnitudes)
         done = len(alphas) if proved.all() else int(proved.argmin())
 
-        rows = slice(k, k + done)
-        self.path.intercepts[rows] = fit.y_mean - local[:done] @ sub.means
-        self.path.objectives[rows], self.path.gaps[rows] = objectives[:done], gaps[:done]
-        if done:
-            alpha, before = (
-                (alphas[done - 2], gradients[done - 2]) if done > 1 else (previous, solver.gradient)
-            )
-            if alpha > alphas[done - 1]:
-                self.trend = (before - gradients[done - 1]) / (alpha - alphas[done - 1])
-            solver.coef, solver.gradient = coefs[done - 1].copy(), gradients[done - 1]
-            solver.point = sub.evaluate(local[done - 1])
         self.missed = None
-        if done < len(alphas) and not working.complete:
-            failed = zip(gradients[done:], alphas[done:])
-            self.missed = np.max([working.pressures(terms, g) / a for g, a in failed], axis=0)
+        if done < len(alphas):
+            ratios = np.abs(gradients[done:] / alphas[done:, None])
+            self.missed = columns, ratios.max(axis=0)
+        if done:
+            rows, alpha = slice(k, k + done), alphas[done - 1]
+            used = np.flatnonzero(coefs.any(axis=0))
+            self.path.coefs[rows, working.columns[used]] = coefs[:done, used]
+            self.path.intercepts[rows] = fit.y_mean - coefs[:done] @ sub.means
+            self.path.objectives[rows], self.path.gaps[rows] = objectives[:done], gaps[:done]
+            last = last if done == len(alphas) else fit.gradients(states[done - 1 : done])[0]
+            if alpha < previous:
+                self.trend = (solver.gradient - last) / (previous - alpha)
+            solver.coef, solver.gradient = working.spread(coefs[done - 1]), last
+            solver.point = sub.evaluate(coefs[done - 1])
         return done if done or not working.complete else None
+
+    def _suspects(self, alphas: Array, states: Array, last: Array) -> Array:
+        """The features outside the working set that could violate optimality within a batch.
+
+        `alphas` starts with the last one solved. Every slope is known there and at the batch's end.
+        In between, the residual stays close to the straight line that joins those two, and by
+        Cauchy-Schwarz each slope stays as close, times its column's norm, to its own line.
+        """
+        solver, fit = self.solver, self.fit
+        outside = ~solver.working.held
+        if isinstance(fit, LeastSquaresFit) and alphas[0] > alphas[-1] and outside.any():
+            first = solver.point.state.weighted_slopes
+            shares = (alphas[0] - alphas[1:]) / (alphas[0] - alphas[-1])
+            bends = states - first - shares[:, None] * (states[-1] - first)
+            distances = np.sqrt(bends**2 @ (1 / np.maximum(fit.weights, 1e-300)))
+            distances += NOISE * solver.point.magnitude
+            ends = np.maximum(np.abs(solver.gradient) / alphas[0], np.abs(last) / alphas[-1])
+            outside &= ends + (distances / alphas[1:]).max() * fit.norms > self.terms.l1
+        return np.flatnonzero(outside)

@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from proxcy._kernels import optimality
-from proxcy._metrics.dense import EPS
 from proxcy._metrics.terms import Multipliers, Terms
 from proxcy._problems.certificate import NOISE, Certificate, certify
 from proxcy._problems.datafit import Datafit, Point
@@ -44,6 +43,7 @@ class ProximalNewton:
         terms: Terms,
         coef: Array | None = None,
         multipliers: Multipliers | None = None,
+        everything: bool = False,
     ) -> None:
         self.fit, self.model = fit, NewtonModel()
         self.multipliers = multipliers or terms.no_multipliers()
@@ -60,7 +60,7 @@ class ProximalNewton:
         if not (chained or self.feasible or terms.rows is None):
             seed = sparse_point(terms) if fit.n_features > MANY else None
         support = self.coef if seed is None else (seed != 0) | (self.coef != 0)
-        self.working = WorkingSet(fit, terms, support, chained or seed is None)
+        self.working = WorkingSet(fit, terms, support, everything or chained or seed is None)
 
     def move_to(self, coef: Array, point: Point | None = None) -> None:
         self.coef, self.point = coef, point or self.fit.evaluate(coef)
@@ -170,8 +170,10 @@ class ProximalNewton:
             if terms.separable:
                 relaxation = working.relaxation(terms, pressures)
             support = int(np.count_nonzero(self.coef))
-            if not fit.quadratic and self.model.dense is None and guess is None and self.feasible:
+            if self.model.dense is None and guess is None and self.feasible:
                 working.prune(self.coef)
+            if fit.quadratic and working.take_all_if_cheap(priced.l1, pressures):
+                self.model, relaxation = NewtonModel(), 1.0
             violators = working.grow(relaxation * priced.l1, pressures, support)
         sub, sub_terms = working.fit, working.terms(terms)
         if relaxation > 1:
@@ -195,11 +197,9 @@ class ProximalNewton:
                 and 20 * violators > len(x)
                 and not self.model.prefers_block(sub, sub_terms)
             )
-            slack = 2 * EPS * point.magnitude
-            if passing:
-                slack += FORCING * optimality.steepest(x, gradient, *sub_terms.arrays, sub.norms)
+            forcing = FORCING if passing else 0.0
             x, self.multipliers, _ = self.model.solve(
-                sub, sub_terms, point, x, gradient, self.multipliers, accuracy, slack, guess
+                sub, sub_terms, point, x, gradient, self.multipliers, accuracy, forcing, guess
             )
             point = sub.evaluate(x)
         else:
@@ -220,7 +220,7 @@ class ProximalNewton:
         if not sub.quadratic:
             terms, gradient = terms.scaled(0.0), np.zeros(len(x))
         x, multipliers, _ = self.model.solve(
-            sub, terms, point, x, gradient, self.multipliers, 0.0, 2 * EPS * point.magnitude
+            sub, terms, point, x, gradient, self.multipliers, 0.0, 0.0
         )
         self.feasible = terms.admits(x)
         if sub.quadratic and self.feasible:
@@ -239,13 +239,14 @@ class ProximalNewton:
                 gradient = sub.gradient(point)
                 if certify(sub, terms, x, point, gradient, self.multipliers, accuracy).converged:
                     break
-            slack = 2 * EPS * point.magnitude
-            if terms.separable:
-                slack += FORCING * optimality.steepest(x, gradient, *terms.arrays, sub.norms)
-            model.forget()
-            z, self.multipliers, _ = model.solve(
-                sub, terms, point, x, gradient, self.multipliers, accuracy / 3, slack
+            z, multipliers, _ = model.solve(
+                sub, terms, point, x, gradient, self.multipliers, accuracy / 3, FORCING
             )
+            model.forget()
+            if terms.coupled and not terms.admits(z):
+                model.caution = 1.0
+                break
+            self.multipliers = multipliers
             x, point, length = _backtrack(sub, terms, x, z, point, gradient)
             model.caution = (
                 max(model.caution / 10, 1e-9)

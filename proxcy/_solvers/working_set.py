@@ -13,6 +13,8 @@ FEW = 40
 NEAR = 0.9
 # How far the penalty falls in one round, on the way down to its own value.
 STEP = 0.4
+# The passes over X, partial ones included, that a working set usually takes to settle.
+CHEAP = 18
 
 
 class WorkingSet:
@@ -34,7 +36,7 @@ class WorkingSet:
         if not self.complete:
             self._select = whole.selector()
             self._inverse_norms = 1 / np.maximum(whole.norms, 1e-150)
-            self._batch = max(16, min(int(np.sqrt(8 * p)), whole.n_samples))
+            self._batch = min(int(np.sqrt(8 * p)), max(whole.n_samples, 96))
             self.prune(coef)
 
     def take(self, array: Array) -> Array:
@@ -86,8 +88,21 @@ class WorkingSet:
         factor = min(STEP * ratios.max(), fitting, 1e100)
         return float(factor) if factor > 1.2 else 1.0
 
+    def take_all_if_cheap(self, weights: Array, pressures: Array) -> bool:
+        """At the start, admit every feature if many want in and one Gram matrix of them all costs
+        no more than the passes over X that choosing among them would.
+        """
+        whole, p = self.whole, len(self.held)
+        if self.fit is not whole or max(whole.n_samples, 96) < p:
+            return False
+        if whole.hessian_cost() > CHEAP * whole.pass_cost():
+            return False
+        if 3 * np.count_nonzero((pressures > weights) | self.held) > p:
+            self.columns, self.held, self.complete = np.arange(p), np.ones(p, bool), True
+        return self.complete
+
     def grow(self, weights: Array, pressures: Array, support: int) -> int:
-        """Admit about as many features as the support has. Returns the number of violators."""
+        """Admit about half as many features as the support has. Returns the number of violators."""
         if self.complete:
             return 0
         margins = pressures - NEAR * weights
@@ -95,7 +110,7 @@ class WorkingSet:
         excess = pressures[candidates] - weights[candidates]
         violators = int(np.count_nonzero(excess > 0))
         if violators:
-            count = min(max(self._batch, support), 16 + 4 * violators)
+            count = min(max(self._batch, support // 2), 16 + 4 * violators)
             if len(candidates) > count:
                 scores = excess * self._inverse_norms[candidates]
                 candidates = np.sort(candidates[np.argpartition(scores, -count)[-count:]])

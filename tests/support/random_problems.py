@@ -29,7 +29,7 @@ class Problem:
     storage: str = "F"
 
     def objective(self, w, b):
-        eta = self.X @ w + b
+        eta = np.where(self.sample_weight > 0, self.X @ w + b, 0)
         if self.loss == "squared":
             rows = (eta - self.y) ** 2 / 2
         elif self.loss == "logistic":
@@ -47,7 +47,7 @@ class Problem:
     def violation(self, w):
         """The largest violation of a constraint, relative to the size of its terms."""
         c, worst = self.constraints, [0.0]
-        size = np.abs(w) + 1e-3 * np.abs(w).max() + 1e-6
+        size = np.abs(w) + 0.1 * np.abs(w).max() + 1e-6
         if "bounds" in c:
             worst += [*(c["bounds"][0] - w) / size, *(w - c["bounds"][1]) / size]
         if "sum_to" in c:

@@ -1,0 +1,133 @@
+"""Weighted products of a tile's columns with each other.
+
+The dense one is not left to BLAS because its columns must be gathered, centred, weighted and
+widened to float64 first. Doing that straight into the layout that the inner loop reads saves the
+second copy that BLAS would make, which is a third of the time for a few hundred columns.
+"""
+cimport numpy as cnp
+from cython cimport floating
+
+from .arrays cimport doubles
+from .interrupt cimport spend
+from .lines cimport Line, Lines, line_add, line_at, position_at, value_at
+from .quads cimport PREFETCH, Four, panel_of_columns, panel_product, panels_of_row
+from .tile cimport Tile, column_of, reads_single, row_of
+
+import numpy as np
+
+cnp.import_array()
+
+cdef enum:
+    # The rows in a panel. Three panels stay in the first-level cache while others stream past.
+    HEIGHT = 192
+    # One cache line more, so that the panels do not share cache sets.
+    STRIDE = 4 * HEIGHT + 8
+
+
+cdef void pack(
+    Tile tile, floating* _type, Py_ssize_t top, Py_ssize_t end, const double* roots,
+    double* panels, double* scratch,
+) noexcept nogil:
+    cdef Py_ssize_t i, j, k, p = tile.width
+    cdef Four four
+    if tile.by_rows:
+        for i in range(top, end):
+            panels_of_row(
+                row_of(tile, i, scratch), tile.shift, p, roots[i], panels + 4 * (i - top), STRIDE,
+                floating is float,
+            )
+        return
+    for i in range((p + 3) // 4):
+        for k in range(4):
+            j = min(4 * i + k, p - 1)
+            four.lines[k], four.own[k] = column_of(tile, j, top, end).values, tile.shift[j]
+        panel_of_columns(four, end - top, roots + top, panels + i * STRIDE, floating is float)
+
+
+cdef inline void prefetch(Tile tile, Py_ssize_t top, Py_ssize_t line) noexcept nogil:
+    """Ask for one line of the next rows, so that memory is read while the products are taken."""
+    cdef Py_ssize_t k, size, end = min(top + HEIGHT, tile.bottom)
+    cdef const char* at
+    if tile.by_rows:
+        if top + line >= end or tile.lines.size > 1024:
+            return
+        at, size = <const char*> line_at(tile.lines, top + line).values, tile.lines.size
+    elif line < tile.width and top < end:
+        at, size = <const char*> column_of(tile, line, top, end).values, end - top
+    else:
+        return
+    for k in range(size // (16 if tile.lines.single else 8)):
+        PREFETCH(at + 64 * k)
+
+
+def add_dense(Tile tile not None, cnp.ndarray roots, Py_ssize_t start, cnp.ndarray out):
+    """Add ``Z' Z[:, start:]`` to Fortran-ordered `out`, but for what `mirror` fills.
+
+    Z is the tile with each row times its entry of `roots`.
+    """
+    cdef Py_ssize_t p = tile.width, count = (p + 11) // 12 * 3
+    cdef const double* scale = doubles(roots, tile.bottom)
+    cdef double* total = doubles(out, p * (p - start))
+    if tile.sparse or not 0 <= start <= p:
+        raise TypeError("the tile must be dense, and start one of its columns")
+    room = np.empty(count * STRIDE + p + 8)
+    cdef double* panels = <double*> ((<size_t> doubles(room, 0) + 63) // 64 * 64)
+    cdef double* scratch = panels + count * STRIDE
+    cdef double* column
+    cdef double block[48]
+    cdef double work = 0
+    cdef Py_ssize_t top = tile.top, end, i, j, k, left, right, asked
+    with nogil:
+        for k in range(max(count - 3, 0) * STRIDE, count * STRIDE):
+            panels[k] = 0
+        while top < tile.bottom:
+            end, asked = min(top + HEIGHT, tile.bottom), 0
+            if reads_single(tile):
+                pack(tile, <float*> NULL, top, end, scale, panels, scratch)
+            else:
+                pack(tile, <double*> NULL, top, end, scale, panels, scratch)
+            for left in range(0, count, 3):
+                for right in range(max(left, start // 4), (p + 3) // 4):
+                    prefetch(tile, end, asked)
+                    asked += 1
+                    for j in range(max(4 * right, start), min(4 * right + 4, p)):
+                        PREFETCH(total + (j - start) * p + 4 * left)
+                        PREFETCH(total + (j - start) * p + min(4 * left + 11, p - 1))
+                    panel_product(
+                        end - top, panels + left * STRIDE, STRIDE, panels + right * STRIDE, block
+                    )
+                    for j in range(max(4 * right, start), min(4 * right + 4, p)):
+                        column, k = total + (j - start) * p + 4 * left, 12 * (j - 4 * right)
+                        for i in range(min(12, p - 4 * left)):
+                            column[i] += block[k + i]
+                spend(&work, HEIGHT * (p - start + 4))
+            top = end
+
+
+def mirror(cnp.ndarray out not None, Py_ssize_t start):
+    """Copy the upper triangle of ``out[start:]`` into the lower one."""
+    cdef Py_ssize_t p = out.shape[0], count = p - start, i, j, top
+    cdef double* corner = doubles(out, p * count) + start
+    with nogil:
+        for top in range(0, count, 16):
+            for j in range(min(top + 16, count)):
+                for i in range(max(top, j + 1), min(top + 16, count)):
+                    corner[j * p + i] = corner[i * p + j]
+
+
+def add_sparse(Tile tile not None, Lines rows not None, cnp.ndarray weights, cnp.ndarray out):
+    """Add ``tile' diag(weights) B`` to C-ordered `out`, for a B that is given by its `rows`."""
+    cdef const double* w = doubles(weights, tile.bottom)
+    cdef double* total = doubles(out, tile.width * rows.size)
+    cdef Py_ssize_t i, j, k
+    cdef double work = 0
+    cdef Line x
+    if rows.count != tile.bottom or not tile.sparse:
+        raise TypeError("the tile must be sparse, with as many rows as the other matrix")
+    with nogil:
+        for j in range(tile.width):
+            x = column_of(tile, j, 0, 0)
+            for k in range(x.size):
+                i = position_at(x, k)
+                line_add(line_at(rows, i), 0, w[i] * value_at(x, k), NULL, total + j * rows.size)
+            spend(&work, 100.0 * x.size)
