@@ -1,0 +1,16 @@
+import pytest
+from hypothesis import HealthCheck, settings
+
+_common = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
+settings.register_profile("quick", max_examples=40, derandomize=True, **_common)
+settings.register_profile("long", max_examples=4000, **_common)
+settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--sweep", type=int, default=60, help="random problems in each sweep")
+
+
+@pytest.fixture
+def sweep_size(request):
+    return request.config.getoption("--sweep")

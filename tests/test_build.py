@@ -1,0 +1,68 @@
+"""What importing does, and the kernels of every target that this processor runs."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import proxcy
+from proxcy import _kernels
+
+TESTS = Path(__file__).parent
+ON_EVERY_TARGET = ["kernels", "designs", "losses", "test_operators.py", "metrics/test_banded.py"]
+ON_EVERY_TARGET += ["functions/test_norms.py", "solvers/test_proximal_newton.py"]
+
+
+def python(*arguments, cwd=TESTS, **environment):
+    return subprocess.run(
+        [sys.executable, *arguments],
+        cwd=cwd,
+        env=os.environ | environment,
+        capture_output=True,
+        text=True,
+    )
+
+
+@pytest.mark.parametrize("target", sorted(set(_kernels.AVAILABLE_TARGETS) - {_kernels.TARGET}))
+def test_the_other_targets_pass_the_kernel_tests(target):
+    shown = python("-c", "import proxcy; proxcy.show_config()", PROXCY_TARGET=target)
+    assert f"kernel target: {target}" in shown.stdout
+    options = ["-q", "-x", "-p", "no:cacheprovider"]
+    run = python("-m", "pytest", *options, *ON_EVERY_TARGET, PROXCY_TARGET=target)
+    assert run.returncode == 0, run.stdout[-3000:]
+
+
+def test_an_unknown_target_is_refused():
+    assert "choose from baseline" in python("-c", "import proxcy", PROXCY_TARGET="sse9").stderr
+
+
+def test_show_config_names_the_target(capsys):
+    proxcy.show_config()
+    assert f"kernel target: {_kernels.TARGET}" in capsys.readouterr().out
+
+
+def test_importing_is_lean_and_changes_nothing():
+    script = """
+import os, sys, threading, scipy.linalg, threadpoolctl
+before = dict(os.environ), threadpoolctl.threadpool_info(), threading.active_count()
+import proxcy
+proxcy.project_simplex([1.0, 2.0])
+assert before == (dict(os.environ), threadpoolctl.threadpool_info(), threading.active_count())
+assert not {"sklearn", "dask", "matplotlib", "pandas"} & set(sys.modules)
+proxcy.Lasso().fit([[0.0], [1.0]], [0.0, 1.0])
+assert not {"dask", "matplotlib"} & set(sys.modules)
+"""
+    run = python("-c", script)
+    assert run.returncode == 0, run.stderr
+
+
+def test_the_source_folder_explains_why_it_cannot_be_imported():
+    # Without an editable install's import hook, the checkout shadows the installed package.
+    script = """
+import sys
+sys.meta_path[:] = [finder for finder in sys.meta_path if "Mesonpy" not in type(finder).__name__]
+import proxcy
+"""
+    assert "no compiled modules" in python("-c", script, cwd=TESTS.parent).stderr

@@ -1,0 +1,95 @@
+"""Random problems through the public estimators, against CVXPY. ``--sweep 2000`` runs more.
+
+A fit may stop short if it warns. It may never claim more than it reached, break a constraint, or
+call a feasible problem infeasible.
+"""
+
+import warnings
+from collections import Counter
+from dataclasses import replace
+from functools import cache, partial
+
+import numpy as np
+import pytest
+from random_problems import draw
+from sklearn.exceptions import ConvergenceWarning
+
+import proxcy
+
+MODELS = {
+    "squared": proxcy.ConstrainedLeastSquares,
+    "logistic": proxcy.SparseLogisticRegression,
+    "poisson": proxcy.SparsePoissonRegressor,
+    "huber": partial(proxcy.SparseHuberRegressor, delta=1.0),
+}
+
+
+@cache
+def case(seed, loss, dtype, needs_prox):
+    problem = draw(seed, loss)
+    if needs_prox:
+        one = [name for name in ("sum_to", "l1_radius", "l2_radius") if name in problem.constraints]
+        kept = {"bounds", *one[seed % 3 :][:1]} & set(problem.constraints)
+        problem = replace(problem, constraints={name: problem.constraints[name] for name in kept})
+    if dtype == np.float32:  # the reference must see the same rounded numbers
+        problem = replace(
+            problem, X=(problem.X * problem.x_unit).astype(dtype) / np.float64(problem.x_unit)
+        )
+    status, coef, intercept = problem.reference()
+    violation = np.inf if coef is None else problem.violation(coef)
+    optimum = problem.objective(coef, intercept) if violation < 1e-9 else None
+    return problem, status, violation, optimum
+
+
+def outcome(seed, loss, solver, dtype):
+    problem, status, reference_violation, optimum = case(
+        seed, loss, dtype, solver == "proximal_gradient"
+    )
+    model = MODELS[loss](solver=solver, **problem.arguments())
+    if solver != "auto":
+        model.set_params(max_iter=5000)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", ConvergenceWarning)
+        try:
+            y = problem.y * problem.y_unit
+            model.fit(problem.stored_X(dtype), y, sample_weight=problem.sample_weight)
+        except proxcy.InfeasibleError:
+            return "infeasible" if reference_violation > 1e-8 else "FALSELY INFEASIBLE"
+    if model.converged_ == any(w.category is ConvergenceWarning for w in caught):
+        return "SILENT"
+    if model.dual_gap_ == np.inf:
+        return "stopped short" if status != "infeasible" else "unproved infeasibility"
+    coef = np.ravel(model.coef_) * problem.x_unit / problem.y_unit
+    if problem.violation(coef) > 1e-10:
+        return "VIOLATED"
+    value = problem.objective(coef, np.ravel(model.intercept_)[0] / problem.y_unit)
+    gap, size = model.dual_gap_ / problem.y_unit**2, problem.objective(0 * coef, 0.0)
+    # The reference's own slack in the constraints is worth up to about 1e-8 of the objective.
+    if optimum is not None and value - optimum > gap + 1e-8 * value + 1e-13 * size:
+        return "GAP TOO SMALL"
+    if model.converged_ and gap > model.tol * value * 1.001 + 1e-13 * size:
+        return "TOL MISSED"
+    return "converged" if model.converged_ else "stopped short"
+
+
+def tally(seeds, loss, solver, dtype):
+    outcomes = {seed: outcome(seed, loss, solver, dtype) for seed in seeds}
+    counts = Counter(outcomes.values())
+    print(loss, solver, dtype.__name__, dict(counts))
+    assert not {seed: name for seed, name in outcomes.items() if name.isupper()}
+    return counts
+
+
+def test_constrained_least_squares(sweep_size):
+    counts = tally(range(sweep_size), "squared", "auto", np.float64)
+    assert counts["converged"] + counts["infeasible"] >= 0.995 * sweep_size
+    assert counts["infeasible"] > 0
+
+
+@pytest.mark.parametrize("loss", MODELS)
+@pytest.mark.parametrize("solver", ["proximal_newton", "proximal_gradient", "admm"])
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_certificate_is_honest(loss, solver, dtype, sweep_size):
+    start = 10000 * (1 + (dtype == np.float32))
+    counts = tally(range(start, start + sweep_size // 8), loss, solver, dtype)
+    assert counts["converged"] > counts["stopped short"]
