@@ -34,7 +34,7 @@ class WorkingSet:
             self.kept &= ~terms.groups.covered
         self.complete = int(np.count_nonzero(self.kept | (coef != 0))) > 0.8 * p
         if not self.complete:
-            self._select = whole.selector()
+            self._select, self._selected = whole.selector(), self.columns
             self._inverse_norms = 1 / np.maximum(whole.norms, 1e-150)
             self._batch = min(int(np.sqrt(8 * p)), max(whole.n_samples, 96))
             self.prune(coef)
@@ -122,7 +122,6 @@ class WorkingSet:
         elif len(self.columns) == 0:
             self.held = self._whole_groups(np.arange(len(self.held)) == 0)
             self.columns = np.flatnonzero(self.held)
-        elif self.fit is not self.whole and self.fit.n_features == len(self.columns):
-            return 0
-        self.fit = self._select(self.columns)
+        if self.columns is not self._selected:
+            self.fit, self._selected = self._select(self.columns), self.columns
         return violators
