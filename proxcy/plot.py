@@ -37,6 +37,7 @@ def _alpha_axis(ax: Any, alphas: Array) -> None:
         ax.set_xscale("log")
     else:
         ax.set_xscale("symlog", linthresh=alphas[alphas > 0].min(initial=1.0))
+        ax.set_xlim(0, alphas.max() or 1.0)
     ax.xaxis.set_inverted(True)
     ax.set_xlabel("alpha")
 

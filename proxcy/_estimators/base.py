@@ -205,6 +205,8 @@ def predictor(model: Any, X: Any, offset: Any = None) -> Array:
     X, names = inputs.read_features(model, X, reset=False)
     inputs.require_finite_matrix(X, names)
     coefs = np.asarray(model.coef_)
+    if coefs.shape[-1:] != X.shape[1:]:
+        raise ValueError(f"X has {X.shape[1]} features, but coef_ has shape {coefs.shape}. Refit.")
     offset = inputs.read_row_values(offset, X.shape[0], "offset")
     eta = linear_predictor(X, coefs, model.intercept_, offset).T
     return eta.astype(np.float32) if X.dtype == coefs.dtype == np.float32 else eta

@@ -1,7 +1,7 @@
 """The constraint keywords, and their translation into bounds, rows and balls."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from proxcy import _checks
 from proxcy._errors import InfeasibleError
 from proxcy._estimators.parameters import choice, per_feature
 from proxcy._metrics.terms import Rows, Terms
+from proxcy._problems.start import is_feasible
 from proxcy._typing import Array
 
 
@@ -44,15 +45,16 @@ def constrain(terms: Terms, keywords: ConstraintKeywords, names: Sequence[Any]) 
             f"penalty_weights drops column {name!r}, but its bounds exclude 0.",
             ("bounds", "penalty_weights"),
         )
-    return Terms(
-        terms.l1,
-        terms.l2,
-        lower,
-        upper,
-        rows=_rows(keywords, len(names)),
-        l1_radius=_radius(keywords.l1_radius, "l1_radius"),
-        l2_radius=_radius(keywords.l2_radius, "l2_radius"),
+    rows, l1_radius = _rows(keywords, len(names)), _radius(keywords.l1_radius, "l1_radius")
+    l2_radius = _radius(keywords.l2_radius, "l2_radius")
+    terms = Terms(
+        terms.l1, terms.l2, lower, upper, rows=rows, l1_radius=l1_radius, l2_radius=l2_radius
     )
+    origin = np.zeros(len(names))
+    if l2_radius == 0 and not terms.clip(origin).any() and is_feasible(terms, origin):
+        # No finite price on the squared norm holds a point at the centre, but bounds do.
+        return replace(terms, lower=origin, upper=origin)
+    return terms
 
 
 def differences(size: int) -> Any:

@@ -29,11 +29,10 @@ class Data:
     offset: Array | None = None
 
     def take(self, rows: Array) -> Self:
-        """A copy of some rows, in the order that X has."""
-        X = self.X
+        """Some rows, with X stored as it was."""
         return replace(
             self,
-            X=X[rows] if is_sparse(X) or not X.flags.f_contiguous else X.T.take(rows, axis=1).T,
+            X=_rows_of(self.X, rows),
             y=self.y[rows],
             weights=None if self.weights is None else self.weights[rows],
             offset=None if self.offset is None else self.offset[rows],
@@ -65,6 +64,19 @@ class Data:
             return kind(make_design(self.X), *arguments)
         except NonFiniteError as error:
             raise non_finite_column(self.names[error.column]) from None
+
+
+def _rows_of(X: Any, rows: Array) -> Any:
+    if is_sparse(X) or not X.flags.f_contiguous:
+        return X[rows]
+    # Gathering from columns is slow, and unshuffled folds are at most two runs of rows.
+    cuts = np.flatnonzero(np.diff(rows) != 1) + 1
+    if len(cuts) > 1:
+        return X.T.take(rows, axis=1).T
+    runs = [X[run[0] : run[-1] + 1] for run in np.split(rows, cuts)]
+    if len(runs) == 1:
+        return runs[0]
+    return np.concatenate(runs, out=np.empty((len(rows), X.shape[1]), X.dtype, order="F"))
 
 
 def linear_predictor(X: Any, coefs: Array, intercepts: Any, offset: Array | None = None) -> Array:

@@ -3,6 +3,7 @@
 X is not searched for NaN here: a design's first pass does that.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -114,12 +115,17 @@ def non_finite_column(name: Any) -> ValueError:
     )
 
 
+def _sum_is_finite(array: Array) -> bool:
+    """Then every entry is, which takes one pass and no temporary to learn."""
+    with np.errstate(all="ignore"):
+        return math.isfinite(array.sum())
+
+
 def require_finite_matrix(X: Any, names: Sequence[Any]) -> None:
     """For an X that no design will survey."""
     sparse = _checks.is_sparse(X)
-    with np.errstate(all="ignore"):
-        if np.isfinite((X.data[: X.nnz] if sparse else X).sum()):
-            return
+    if _sum_is_finite(X.data[: X.nnz] if sparse else X):
+        return
     if sparse:
         entries = X.tocoo()
         columns = entries.col[~np.isfinite(entries.data)]
@@ -150,9 +156,8 @@ def read_target(y: Any, n_samples: int, *, several: bool = False) -> Array:
     require_rows(y, n_samples, "y")
     if y.ndim == 1:
         y = np.require(y, float, ["C", "A"])
-    # Extremes show NaN and infinity without a temporary the size of y.
-    if not (np.isfinite(y.min()) and np.isfinite(y.max())):
-        raise _checks.not_finite("y")
+    if not _sum_is_finite(y):
+        _checks.require_finite(y, "y")
     return y
 
 

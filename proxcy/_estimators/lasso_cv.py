@@ -7,12 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxcy import _checks
-from proxcy._estimators import inputs
-from proxcy._estimators.data import Data
 from proxcy._estimators.docs import documented
 from proxcy._estimators.folds import CrossValidated
 from proxcy._estimators.lasso_paths import enet_path, lasso_path
 from proxcy._estimators.least_squares import CompatibleKeywords, ElasticNet, LinearRegressor
+from proxcy._estimators.paths import one_target
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -44,9 +43,7 @@ class _CompatibleCV(LinearRegressor, CrossValidated, CompatibleKeywords):
         if hasattr(self, "coef_"):  # for a warm start
             for candidate in candidates:
                 candidate.coef_ = self.coef_
-        X, names = inputs.read_features(candidates[0], X, reset=True)
-        n = len(y := inputs.read_target(y, np.shape(X)[0]))
-        data = Data(X, names, y, inputs.read_weights(sample_weight, n))
+        data = one_target(candidates[0]._read(X, y, sample_weight))
         best, grids, losses = self._search(candidates, data, params)
         self.alphas_ = grids if len(ratios) > 1 and np.ndim(self.alphas) == 0 else grids[0]
         self.mse_path_ = np.squeeze(losses)

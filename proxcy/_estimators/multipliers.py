@@ -39,6 +39,10 @@ def report(
             price = np.maximum(found.ball_multipliers[:, order - 1], 0) * radius ** (order - 1)
             prices[f"l{order}_radius"] = price
             binding[f"l{order}_radius"] = np.linalg.norm(coefs, order, 1) >= radius * (1 - TIGHT)
+    if terms.l2_radius == 0:  # solved as bounds, whose whole force is the ball's
+        prices["l2_radius"] = np.linalg.norm(_bound_prices(fit, y, terms, found)[0], axis=1)
+        if keywords.bounds is not None:
+            prices["bounds"] = np.zeros(coefs.shape)
     return prices, binding
 
 
@@ -59,14 +63,15 @@ def _gradients(fit: Datafit, y: Array, coefs: Array) -> Array:
     if len(coefs) == 1:
         return fit.gradient(fit.evaluate(coefs[0]))[None]
     assert isinstance(fit, LeastSquaresFit)
+    if len(coefs) < fit.n_features:
+        fits = (fit.with_target(np.array(target, float)) for target in y.T)
+        return np.array([one.gradient(one.evaluate(w)) for one, w in zip(fits, coefs)])
+    # The design is smaller than y, so it may be written out, and y read once in one product.
+    columns = fit.design.matmat(np.eye(fit.n_features))
+    weighted = (columns * fit.weights).T
+    gram = columns @ weighted
 
     def run(piece: tuple[int, int]) -> Array:
-        targets = slice(*piece)
-        residuals = fit.design.matmat(coefs[targets])
-        residuals -= y[:, targets].T
-        if fit.fit_intercept:
-            residuals -= (residuals @ fit.weights)[:, None]
-        residuals *= fit.weights
-        return fit.design.rmatmat(residuals)
+        return coefs[slice(*piece)] @ gram - y[:, slice(*piece)].T @ weighted
 
-    return np.concatenate(parallel_map(run, split(len(coefs), y.size, 2**16, most=2**20)))
+    return np.concatenate(parallel_map(run, split(len(coefs), y.size, most=64)))

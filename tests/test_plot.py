@@ -1,0 +1,75 @@
+"""The plots draw the numbers that they are given."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+from regressions import SOLVERS, sample
+from sklearn.exceptions import NotFittedError
+
+import proxcy
+from proxcy import plot
+
+X, y = sample(proxcy.Lasso())
+
+
+@pytest.fixture
+def ax():
+    figure = Figure()
+    yield figure.subplots()
+    figure.draw_without_rendering()
+
+
+def lines(ax):
+    return {line.get_label(): line for line in ax.lines}
+
+
+def test_coefficient_path_names_the_largest(ax):
+    path = proxcy.regularization_path(proxcy.Lasso(), pd.DataFrame(X, columns=list("abcdef")), y)
+    assert plot.coefficient_path(path, n_labels=2, ax=ax) is ax
+    assert [text.get_text() for text in ax.texts] == ["a", "b"]
+    assert (lines(ax)["b"].get_xydata() == np.c_[path.alphas, path.coefs[:, 1]]).all()
+
+
+def test_coefficient_path_of_a_tuple_several_classes_and_nothing(ax):
+    plot.coefficient_path(proxcy.lasso_path(X, y, alphas=[0.1, 0]), n_labels=1, ax=ax)
+    classes = np.digitize(y, [0, 1])
+    path = proxcy.regularization_path(proxcy.SparseLogisticRegression(), X, classes, alphas=[0.1])
+    plot.coefficient_path(path, ax=ax)
+    assert {"x0", "x0 [2]"} <= lines(ax).keys()
+    plot.coefficient_path(proxcy.lasso_path(X, y, alphas=[9, 8]), ax=ax)
+    with pytest.raises(ValueError, match="feature_names"):
+        plot.coefficient_path(path, feature_names=["a"], ax=ax)
+
+
+def test_cv_curve(ax):
+    search = proxcy.PathCV(proxcy.Lasso(), alphas=5).fit(X, y)
+    assert plot.cv_curve(search, ax=ax) is ax
+    curve, _, (bars,) = ax.containers[0]
+    assert curve.get_ydata() == pytest.approx(search.loss_path_.mean(1))
+    lengths = [np.ptp(segment[:, 1]) for segment in bars.get_segments()]
+    assert lengths == pytest.approx(2 * search.loss_path_.std(1, ddof=1) / np.sqrt(5))
+    plot.cv_curve(proxcy.ElasticNetCV(l1_ratio=[0.5, 1], alphas=3).fit(X, y), ax=ax)
+    assert len(ax.containers) == 3
+    with pytest.raises(NotFittedError):
+        plot.cv_curve(proxcy.LassoCV(), ax=ax)
+
+
+def test_convergence(ax):
+    models = [proxcy.Lasso(0.01, solver=solver).fit(X, y) for solver in SOLVERS]
+    assert plot.convergence(models, ax=ax) is ax
+    assert list(lines(ax)) == SOLVERS
+    assert all(line.get_ydata()[0] > 1e-6 >= line.get_ydata()[-1] for line in ax.lines)
+    assert "mine" in lines(plot.convergence({"mine": models[0]}, ax=ax))
+    with pytest.raises(ValueError, match="one target"):
+        plot.convergence(proxcy.Lasso().fit(X, X), ax=ax)
+
+
+def test_trend_on_a_new_figure():
+    pyplot.switch_backend("agg")
+    x = np.arange(11.0)
+    ax = plot.trend(proxcy.TrendFilter(0.1).fit(x, np.abs(x - 4)), x, np.abs(x - 4))
+    assert list(lines(ax)) == ["data", "trend", "knots"]
+    assert lines(ax)["knots"].get_xdata().tolist() == [4]
+    pyplot.close(ax.figure)
