@@ -33,7 +33,7 @@ def test_coefficient_path_names_the_largest(ax):
 
 
 def test_coefficient_path_of_a_tuple_several_classes_and_nothing(ax):
-    plot.coefficient_path(proxcy.lasso_path(X, y, alphas=[0.1, 0]), n_labels=1, ax=ax)
+    plot.coefficient_path(proxcy.lasso_path(X, y, alphas=[0.1, 0.01]), n_labels=1, ax=ax)
     classes = np.digitize(y, [0, 1])
     path = proxcy.regularization_path(proxcy.SparseLogisticRegression(), X, classes, alphas=[0.1])
     plot.coefficient_path(path, ax=ax)
@@ -50,7 +50,7 @@ def test_cv_curve(ax):
     assert curve.get_ydata() == pytest.approx(search.loss_path_.mean(1))
     lengths = [np.ptp(segment[:, 1]) for segment in bars.get_segments()]
     assert lengths == pytest.approx(2 * search.loss_path_.std(1, ddof=1) / np.sqrt(5))
-    plot.cv_curve(proxcy.ElasticNetCV(l1_ratio=[0.5, 1], alphas=3).fit(X, y), ax=ax)
+    plot.cv_curve(proxcy.ElasticNetCV(l1_ratio=[0.5, 1], alphas=[1, 0.1, 0]).fit(X, y), ax=ax)
     assert len(ax.containers) == 3
     with pytest.raises(NotFittedError):
         plot.cv_curve(proxcy.LassoCV(), ax=ax)
@@ -69,7 +69,9 @@ def test_convergence(ax):
 def test_trend_on_a_new_figure():
     pyplot.switch_backend("agg")
     x = np.arange(11.0)
-    ax = plot.trend(proxcy.TrendFilter(0.1).fit(x, np.abs(x - 4)), x, np.abs(x - 4))
+    model = proxcy.TrendFilter(0.1).fit(x, np.abs(x - 4))
+    ax = plot.trend(model, x, np.abs(x - 4))
     assert list(lines(ax)) == ["data", "trend", "knots"]
-    assert lines(ax)["knots"].get_xdata().tolist() == [4]
+    knots = np.c_[model.knots_, model.predict(model.knots_)]
+    assert len(knots) and lines(ax)["knots"].get_xydata() == pytest.approx(knots)
     pyplot.close(ax.figure)

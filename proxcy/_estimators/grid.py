@@ -87,13 +87,17 @@ def _search(fit: Datafit, terms: Terms, coef: Array) -> float:
     if coef.any() or not is_feasible(terms, coef):  # a ridge share then moves it at every alpha
         terms = replace(terms, l2=np.zeros_like(terms.l2))
 
+    noise = 0.0
+
     def penalty(alpha: float) -> float:
-        nonlocal coef
+        nonlocal coef, noise
         coef = select.solve(fit, terms.scaled(alpha), EXACT, coef).coef
+        # A warm start leaves round-off at the scale of the solutions before it.
+        noise = max(noise, 1e-10 * float(weights @ np.abs(coef)))
         return terms.penalty(coef)
 
     def moved(value: float) -> bool:
-        return value - least > 1e-10 * float(weights @ np.abs(coef))
+        return value - least > noise
 
     high = 100 * guess
     value = penalty(high)

@@ -78,14 +78,15 @@ def test_routing_of_weights_offset_and_groups():
         for model in plain, proxcy.PathCV(plain, alphas=4, cv=GroupKFold(2)):
             model.set_fit_request(sample_weight=True, offset=True).set_predict_request(offset=True)
             model.set_score_request(sample_weight=True, offset=True)
-            search = GridSearchCV(make_pipeline(scaler, model), {}, cv=GroupKFold(3))
-            search.fit(X, y, groups=groups, **extra)
+            search = GridSearchCV(model, {}, cv=GroupKFold(3), error_score="raise")
+            pipeline = make_pipeline(scaler, search).fit(X, y, groups=groups, **extra)
             grouped = {} if model is plain else {"groups": groups}
             direct = clone(model).fit(scaled, y, **extra, **grouped)
             assert np.isfinite(search.best_score_)
-            routed = search.best_estimator_.predict(X, offset=extra["offset"])
+            pipeline.steps[-1] = "model", search.best_estimator_
+            routed = pipeline.predict(X, offset=extra["offset"])
             assert routed == pytest.approx(direct.predict(scaled) * np.exp(extra["offset"]))
-            assert search.score(X, y, **extra) == pytest.approx(direct.score(scaled, y, **extra))
+            assert pipeline.score(X, y, **extra) == pytest.approx(direct.score(scaled, y, **extra))
 
 
 @pytest.mark.parametrize("routing", [False, True])

@@ -98,6 +98,7 @@ STARTS = [
     proxcy.Lasso(positive=True, penalty_weights=[0, 1, 2, np.inf, 1, 1], standardize=True),
     proxcy.ConstrainedLeastSquares(l1_ratio=0.5, bounds=(0.1, 3)),
     proxcy.ConstrainedLeastSquares(sum_to=0),
+    proxcy.ConstrainedLeastSquares(l2_radius=1),
     proxcy.ConstrainedLeastSquares(l1_ratio=0.5, monotone="increasing"),
     proxcy.ConstrainedLeastSquares(sum_to=1, l1_radius=1.5),
     proxcy.ConstrainedLeastSquares(sum_to=1, bounds=(0, None), penalty_weights=[3, 1, 2, 2, 2, 2]),
