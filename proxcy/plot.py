@@ -163,13 +163,13 @@ def convergence(solves: Any, *, ax: Any = None) -> Any:
     >>> solvers = ["proximal_gradient", "proximal_newton", "admm"]
     >>> ax = proxcy.plot.convergence([proxcy.Lasso(0.01, solver=s).fit(X, y) for s in solvers])
     """
-    if not isinstance(solves, dict | list | tuple) or hasattr(solves, "history"):
+    if not isinstance(solves, dict | list | tuple):
         solves = [solves]
     labelled = solves.items() if isinstance(solves, Mapping) else [(None, one) for one in solves]
     ax, measures = _axes(ax), set()
     for label, solve in labelled:
         history = getattr(solve, "history_", getattr(solve, "history", None))
-        if history is None or len(history["iteration"]) == 0:
+        if history is None or len(history) == 0:
             raise ValueError("Each solve must be a Result, or an estimator fitted to one target.")
         measure, values = "residual", history["residual"]
         if np.isfinite(history["gap"]).any():

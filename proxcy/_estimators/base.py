@@ -26,6 +26,8 @@ from proxcy._solvers.targets import solve_targets
 from proxcy._threads import single_blas
 from proxcy._typing import Array
 
+HISTORY = np.dtype(list(Record.__annotations__.items()))
+
 
 class Problem(NamedTuple):
     """Minimise ``fit + terms.scaled(alpha)``."""
@@ -163,7 +165,7 @@ class LinearModel(SolverKeywords, BaseEstimator, ABC):
         self.coef_, self.intercept_ = self._shaped(found.coefs[one], found.intercepts[one])
         self.dual_gap_, self.converged_ = found.gaps[one], not found.failures
         self.n_iter_, self.solver_ = np.maximum(found.n_iters, 1)[one].tolist(), found.method
-        self.history_ = dict(zip(Record._fields, np.array(records, float).reshape(-1, 4).T))
+        self.history_ = np.array(records, HISTORY).view(np.recarray)
         if isinstance(self, ConstraintKeywords):
             prices, binding = multipliers.report(self, fit, data.y, terms, found)
             self.multipliers_ = {name: values[one] for name, values in prices.items()}

@@ -65,8 +65,8 @@ PARTS = {
         The solver's iterations, for each target; at least 1.
     solver_ : str
         The algorithm that ran.
-    history_ : dict of ndarray
-        "iteration", "objective", "gap" and "residual" at each check; empty for several targets.
+    history_ : numpy.recarray
+        The iteration, objective, gap and residual at each check; empty for several targets.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of shape (n_features,)

@@ -18,9 +18,13 @@ from proxcy._estimators.docs import documented
 from proxcy._estimators.least_squares import LinearRegressor
 from proxcy._estimators.outliers import refuse_outliers
 from proxcy._estimators.parameters import choice
-from proxcy._losses import HuberLoss, PoissonLoss
+from proxcy._losses import HuberLoss, Loss, PoissonLoss
 from proxcy._problems.datafit import Datafit
 from proxcy._typing import Array
+
+
+def stacked_losses(loss: Loss, eta: Array) -> Array:
+    return np.array([loss.values(row) for row in np.ascontiguousarray(eta)])
 
 
 @dataclass(eq=False, repr=False)
@@ -153,7 +157,7 @@ class SparsePoissonRegressor(RegressorMixin, GeneralizedLinearModel):
         return 1 + 2 * float(np.average(data.y, weights=data.weights))
 
     def _held_out_losses(self, y: Array, eta: Array) -> Array:
-        return 2 * PoissonLoss(y).values(eta)
+        return 2 * stacked_losses(PoissonLoss(y), eta)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -218,7 +222,7 @@ class SparseHuberRegressor(LinearRegressor, GeneralizedLinearModel):
         return self.delta_
 
     def _held_out_losses(self, y: Array, eta: Array) -> Array:
-        return HuberLoss(y, self.delta_).values(eta)
+        return stacked_losses(HuberLoss(y, self.delta_), eta)
 
 
 def _median(values: Array, weights: Array) -> float:

@@ -17,7 +17,7 @@ from proxcy._estimators.base import Problem, predictor
 from proxcy._estimators.constraints import given
 from proxcy._estimators.data import Data
 from proxcy._estimators.docs import documented
-from proxcy._estimators.glm import GeneralizedLinearModel
+from proxcy._estimators.glm import GeneralizedLinearModel, stacked_losses
 from proxcy._losses import LogisticLoss
 from proxcy._metrics.terms import Terms
 from proxcy._problems.datafit import Datafit
@@ -151,7 +151,7 @@ class SparseLogisticRegression(ClassifierMixin, GeneralizedLinearModel):
 
     def _held_out_losses(self, y: Array, eta: Array) -> Array:
         if len(self.classes_) == 2:
-            return LogisticLoss(y.astype(float)).values(eta[:, 0])
+            return stacked_losses(LogisticLoss(y.astype(float)), eta[:, 0])
         return -log_softmax(eta, axis=1)[:, y, np.arange(len(y))]
 
 
