@@ -20,6 +20,7 @@ endforeach
 not_installed_folders = ['_kernels/baseline', '_kernels/avx2', '__pycache__']
 foreach package : [
   '_kernels', 'functions', '_metrics', '_designs', '_losses', '_problems', '_solvers', '_estimators',
+  '_solvers/general',
 ]
   not_installed_folders += package / '__pycache__'
 endforeach

@@ -27,6 +27,8 @@ if _types.TYPE_CHECKING:
     from proxcy._metrics.metric import Banded, Diagonal
     from proxcy._metrics.scaled import scaled_prox
     from proxcy._metrics.series import trend_filter
+    from proxcy._solvers.general.api import admm, minimize
+    from proxcy._solvers.general.result import Result
 
 # Imported on first use, so that users of the operators do not wait for scikit-learn.
 _LAZY: dict[str, str] = {
@@ -41,12 +43,15 @@ _LAZY: dict[str, str] = {
     "LassoCV": "_estimators.lasso_cv",
     "PathCV": "_estimators.path_cv",
     "RegularizationPath": "_estimators.paths",
+    "Result": "_solvers.general.result",
     "SparseHuberRegressor": "_estimators.glm",
     "SparseLogisticRegression": "_estimators.logistic",
     "SparsePoissonRegressor": "_estimators.glm",
     "TrendFilter": "_estimators.trend",
+    "admm": "_solvers.general.api",
     "enet_path": "_estimators.lasso_paths",
     "lasso_path": "_estimators.lasso_paths",
+    "minimize": "_solvers.general.api",
     "regularization_path": "_estimators.paths",
     "scaled_prox": "_metrics.scaled",
     "trend_filter": "_metrics.series",
@@ -65,14 +70,17 @@ __all__ = [
     "LassoCV",
     "PathCV",
     "RegularizationPath",
+    "Result",
     "SparseHuberRegressor",
     "SparseLogisticRegression",
     "SparsePoissonRegressor",
     "TrendFilter",
+    "admm",
     "enet_path",
     "functions",
     "lasso_path",
     "plot",
+    "minimize",
     "project_box",
     "project_l1_ball",
     "project_l2_ball",

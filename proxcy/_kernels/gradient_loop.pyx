@@ -29,7 +29,8 @@ cdef class GradientLoop:
     `failed` says that no step from x was acceptable.
     """
 
-    cdef readonly double step, value, residual
+    cdef public double step
+    cdef readonly double value, residual
     cdef readonly bint failed
     cdef bint accelerated, restart, backtracking
     cdef Smooth smooth

@@ -29,7 +29,7 @@ def _stretch(apply: Callable[[Array], Array], n: int) -> float:
     return float(np.abs(v).max())
 
 
-class _Anderson:
+class Anderson:
     """Extrapolates the iteration ``s += step`` from its last few steps (Walker and Ni, 2011)."""
 
     def __init__(self, n: int) -> None:
@@ -70,7 +70,7 @@ def solve_by_splitting(
     largest, smallest = _stretch(metric._multiply, n), 1 / _stretch(inverse, n)
     rho = np.sqrt(largest) * np.sqrt(smallest)
     z, subgradient = start, -g - metric._multiply(start - x)
-    best, best_error, anderson = start, np.inf, _Anderson(n)
+    best, best_error, anderson = start, np.inf, Anderson(n)
     iteration, epoch, damped, factored = 0, 25, None, 0.0
     while iteration < max_iter:
         if rho != factored:

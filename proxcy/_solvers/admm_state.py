@@ -9,7 +9,7 @@ from proxcy._typing import Array
 RELAXATION = 1.6
 # A new penalty costs a factorisation, so smaller moves than this are not made.
 LEAST_MOVE = 5.0
-# After this many iterations one penalty for all entries is judged not to be enough.
+# After this many iterations the plain method is judged to need help.
 SLOW = 150
 MOST_SPREAD = 1e8
 

@@ -1,0 +1,1 @@
+"""`minimize` and `admm`: the same loops as the estimators use, on any functions."""

@@ -1,0 +1,30 @@
+"""The shape of x, where a function's parameters fix it."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from proxcy import functions
+from proxcy.functions._base import Builtin
+
+# Parameters that are matrices with a column for each entry of x, or arrays shaped like x.
+MATRICES = ("A", "P", "Q", "A_eq", "A_ub")
+ENTRYWISE = ("a", "weight", "weights", "l1", "l2", "lower", "upper", "y", "delta")
+OFFSETS = ("shift", "slope", "center")
+
+
+def shape_of(function: Any) -> tuple[int, ...] | None:
+    if not isinstance(function, Builtin):
+        return None
+    if isinstance(function, functions.GroupL2):
+        return function.groups.shape if isinstance(function.groups, np.ndarray) else None
+    values = dict(zip(function._parameters, function._arguments()))
+    for name in MATRICES:
+        if values.get(name) is not None:
+            return tuple(values[name].shape[1:])
+    if isinstance(function, functions.SeparableSum):
+        return (function._size,)
+    shapes = [shape_of(part) for part in (values.get("function"), *values.get("terms", ()))]
+    shapes += [np.shape(values.get(name, 0)) for name in ENTRYWISE + OFFSETS]
+    return max(filter(None, shapes), key=math.prod, default=None)
