@@ -76,7 +76,7 @@ class CrossValidated(FoldKeywords, BaseEstimator):
     ) -> Search:
         """Choose among `candidates`, which differ in their penalties only, and their alphas."""
         rule, n_threads = choice(self.rule, "rule", ("min", "1se")), _thread_count(self.n_jobs)
-        with single_blas as allowed:
+        with single_blas:
             problems = _problems(candidates, data)
             grids = np.array([alpha_grid(p.fit, p.terms, self.alphas, self.eps) for p in problems])
             folds = self._folds(data, is_classifier(candidates[0]), params)
@@ -92,10 +92,7 @@ class CrossValidated(FoldKeywords, BaseEstimator):
 
             total = grids.size * len(folds)
             with progress_bar(total, self.verbose) as progress:
-                # A last fold that would leave threads idle runs apart, and splits its own products.
-                together = len(folds) - (len(folds) % (n_threads or allowed) == 1)
-                results = parallel_map(run, folds[:together], n_threads)
-                losses = np.stack([*results, *map(run, folds[together:])], axis=-1)
+                losses = np.stack(parallel_map(run, folds, n_threads), axis=-1)
             finish.warn_of(failures, total, type(self).__name__, candidates[0].tol)
             which, step = _choose(losses, rule)
             best = candidates[which]

@@ -158,6 +158,8 @@ class SparseLogisticRegression(ClassifierMixin, GeneralizedLinearModel):
 def _read_labels(y: Any, n: int) -> tuple[Array, Array]:
     """The sorted classes, and each row's position among them."""
     inputs.require_target(y)
+    if hasattr(y, "to_numpy"):  # scikit-learn would make floats of nullable booleans and integers
+        y = np.asarray(y)
     if not (type(y) is np.ndarray and y.ndim == 1 and y.dtype.kind in "biuf"):
         y = column_or_1d(y, warn=True)
     inputs.require_rows(y, n, "y")

@@ -64,6 +64,14 @@ def test_parallel_cross_validation_on_every_container(tmp_path):
         assert model.mse_path_ == pytest.approx(expected, rel=1e-6), type(form)
 
 
+@pytest.mark.parametrize("dtype, kind", [("boolean", "b"), ("Int64", "i")])
+def test_nullable_labels_keep_their_type(dtype, kind):
+    model = proxcy.SparseLogisticRegression()
+    assert model.fit(np.eye(3), pd.Series([0, 1, 1], dtype=dtype)).classes_.dtype.kind == kind
+    with pytest.raises(ValueError, match="missing labels|NaN"):
+        model.fit(np.eye(3), pd.Series([0, None, 1], dtype=dtype))
+
+
 def test_booleans_and_forms_of_y():
     X, y = sample(proxcy.Lasso())
     expected = proxcy.Lasso(0.01).fit(1.0 * (X > 0), y).coef_
