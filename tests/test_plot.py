@@ -66,6 +66,18 @@ def test_convergence(ax):
         plot.convergence(proxcy.Lasso().fit(X, X), ax=ax)
 
 
+def test_convergence_of_results_with_and_without_a_gap(ax):
+    from proxcy.functions import L1, LeastSquares, Smooth
+
+    squares = LeastSquares(X, y)
+    certified = proxcy.minimize(squares, L1(1.0))
+    plain = proxcy.minimize(Smooth(squares, squares.gradient), L1(1.0), np.zeros(6))
+    assert certified.method in lines(plot.convergence(certified, ax=ax))
+    assert ax.get_ylabel() == "relative duality gap"
+    plot.convergence([plain], ax=ax)
+    assert ax.get_ylabel() == "residual" and len(ax.lines[1].get_xdata()) == len(plain.history)
+
+
 def test_trend_on_a_new_figure():
     pyplot.switch_backend("agg")
     x = np.arange(11.0)
