@@ -46,10 +46,13 @@ def test_show_config_names_the_target(capsys):
 def test_importing_is_lean_and_changes_nothing():
     script = """
 import os, sys, threading, scipy.linalg, threadpoolctl
-before = dict(os.environ), threadpoolctl.threadpool_info(), threading.active_count()
+def settings():
+    pools = sorted(map(str, threadpoolctl.threadpool_info()))
+    return dict(os.environ), pools, threading.active_count()
+before = settings()
 import proxcy
 proxcy.project_simplex([1.0, 2.0])
-assert before == (dict(os.environ), threadpoolctl.threadpool_info(), threading.active_count())
+assert before == settings()
 assert not {"sklearn", "dask", "matplotlib", "pandas"} & set(sys.modules)
 proxcy.Lasso().fit([[0.0], [1.0]], [0.0, 1.0])
 assert not {"dask", "matplotlib"} & set(sys.modules)

@@ -1,0 +1,131 @@
+"""Being a good guest: Ctrl-C, threads and processes, leaks, and a machine with little memory."""
+
+import gc
+import os
+import signal
+import subprocess
+import sys
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from building import correlated_data
+from joblib import Parallel, delayed
+from numpy.testing import assert_array_equal
+from sklearn.base import clone
+
+import proxcy
+from proxcy import _memory
+
+SOLVERS = ["proximal_newton", "proximal_gradient", "admm"]
+SIMPLEX = {"bounds": (0, None), "sum_to": 1}
+
+
+def assorted_fits(n, p):
+    X, y = correlated_data(n, p)
+    fits = [(proxcy.Lasso(0.05, solver=solver), X, y) for solver in SOLVERS]
+    fits += [(proxcy.ConstrainedLeastSquares(solver=solver, **SIMPLEX), X, y) for solver in SOLVERS]
+    return fits + [
+        (proxcy.ElasticNet(0.05), sp.csr_array(np.maximum(X, 1) - 1), y),
+        (proxcy.ConstrainedLeastSquares(**SIMPLEX), X[:, :6], X[:, 6:]),
+        (proxcy.SparseLogisticRegression(0.02), X, y > 0),
+        (proxcy.GroupLasso(0.1, groups=2), X, y),
+        (proxcy.LassoCV(cv=2, alphas=4, eps=0.1), X, y),
+    ]
+
+
+@pytest.mark.parametrize("where", ["threads", "processes"])
+def test_concurrent_fits_equal_serial_ones_bit_for_bit(where):
+    fits = assorted_fits(6000, 120)
+    serial = [clone(model).fit(X, y) for model, X, y in fits]
+    if where == "threads":
+        with ThreadPoolExecutor(4) as pool:
+            together = list(pool.map(lambda fit: clone(fit[0]).fit(*fit[1:]), fits))
+    else:
+        together = Parallel(2)(delayed(model.fit)(X, y) for model, X, y in fits)
+    for one, other in zip(serial, together):
+        assert_array_equal(one.coef_, other.coef_)
+
+
+@pytest.mark.filterwarnings("ignore:.*_clear_type_cache:DeprecationWarning")
+def test_repeated_fits_leak_nothing():
+    fits = assorted_fits(20, 10)
+
+    def held_after(rounds):
+        for model, X, y in fits * rounds:
+            model.fit(X, y)
+        gc.collect()
+        sys._clear_type_cache()  # it keeps the names of recent look-ups alive
+        return tracemalloc.get_traced_memory()[0], sys.getrefcount(fits[0][1])
+
+    tracemalloc.start()
+    try:
+        (before, references), (after, references_after) = held_after(10), held_after(30)
+    finally:
+        tracemalloc.stop()
+    # One small array lost by any one of the estimators would be 30 times 200 bytes.
+    assert after - before < 6000 and references_after == references
+
+
+ENDLESS = {
+    "proximal gradient": "proxcy.Lasso(1e-9, solver='proximal_gradient', **forever).fit(X, y)",
+    "folds": "proxcy.LassoCV(eps=1e-9, solver='proximal_gradient', **forever).fit(X, y)",
+    "many targets": "proxcy.ConstrainedLeastSquares(monotone='increasing').fit(X, wide())",
+}
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
+@pytest.mark.parametrize("name", ENDLESS)
+def test_ctrl_c_ends_a_long_solve(name):
+    """How soon it does is measured by bench/interrupts.py."""
+    script = f"""
+import signal, threading, numpy as np, proxcy
+signal.signal(signal.SIGINT, signal.default_int_handler)
+rng = np.random.default_rng(0)
+X, y = rng.standard_normal((300, 400)).cumsum(1).cumsum(1).cumsum(1), rng.standard_normal(300)
+wide = lambda: rng.standard_normal((300, 20000))
+forever = dict(tol=0, max_iter=10**9)
+proxcy.Lasso, proxcy.LassoCV, proxcy.ConstrainedLeastSquares
+threading.Timer(0.5, print, ["running"], dict(flush=True)).start()
+try:
+    {ENDLESS[name]}
+except KeyboardInterrupt:
+    print("interrupted", proxcy.Lasso(1e9).fit(X, y).converged_)
+"""
+    with subprocess.Popen(
+        [sys.executable, "-Pc", script], stdout=subprocess.PIPE, text=True
+    ) as run:
+        try:
+            assert run.stdout.readline() == "running\n"
+            run.send_signal(signal.SIGINT)
+            assert run.communicate(timeout=60)[0] == "interrupted True\n"
+        finally:
+            run.kill()
+
+
+@pytest.fixture
+def little_memory(monkeypatch):
+    monkeypatch.setattr(_memory, "limit", lambda: 2e7)
+
+
+@pytest.mark.parametrize(
+    "keywords", [{}, {"sum_to": 1}, {"l2_radius": 0.1}, {"monotone": "increasing"}]
+)
+def test_a_fit_that_outgrows_memory_takes_a_leaner_method(keywords, little_memory):
+    X, y = correlated_data(15, 1200, rho=0)
+    model = proxcy.ConstrainedLeastSquares(0.5, l1_ratio=0, **keywords)
+    tracemalloc.start()
+    try:
+        model.fit(X, y)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert model.converged_ and peak < 8 * 1200**2
+
+
+def test_a_forced_solver_that_outgrows_memory_refuses_and_gives_the_size(little_memory):
+    model = proxcy.ConstrainedLeastSquares(sum_to=1, solver="proximal_newton")
+    with pytest.raises(MemoryError, match=r"1200 features needs about 0\.08\d* GB.*admm"):
+        model.fit(*correlated_data(15, 1200))

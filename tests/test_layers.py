@@ -1,0 +1,31 @@
+"""Imports go one way, down the layers, and use only scikit-learn's public modules."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "proxcy"
+LAYERS = ["_typing", "_errors", "_threads", "_memory", "_kernels", "_config", "_checks"]
+LAYERS += ["_operators", "functions", "_metrics", "_designs", "_losses", "_problems", "_solvers"]
+LAYERS += ["_estimators", "plot", "__init__"]
+SOURCES = sorted(str(path.relative_to(PACKAGE)) for path in PACKAGE.rglob("*.py"))
+
+
+def imported_names(source):
+    for node in ast.walk(ast.parse((PACKAGE / source).read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+@pytest.mark.parametrize("source", SOURCES)
+def test_imports(source):
+    own = LAYERS.index(Path(source).parts[0].removesuffix(".py"))
+    for top, *rest in imported_names(source):
+        if top == "proxcy":
+            assert LAYERS.index(rest[0]) <= own, rest
+        elif top == "sklearn":
+            assert own >= LAYERS.index("_estimators") or source == "_errors.py"
+            assert not any(part.startswith("_") for part in rest), rest
