@@ -111,7 +111,9 @@ class Admm(FirstOrder):
             self.multipliers = self.multipliers._replace(rows=prices)
         elif terms.rows is not None:
             values = terms.rows.lower
-        if self.relaxation == 1 and (polished := self.polished(x, values, gram)) is not None:
+        # A polish is the last chance of a feasible point, if a projection is out of reach.
+        insist = self.driver.remaining <= 0 and not term_prox.has_prox(terms) and not self._small()
+        if self.relaxation == 1 and (polished := self.polished(x, values, gram, insist)):
             x, self.multipliers = polished
         self._suspect_infeasibility(loop.primal)
         return x, residual * min(np.sqrt(self.rho), 1.0)
@@ -177,12 +179,14 @@ class Admm(FirstOrder):
                     break
         return self._image(self.w)
 
+    def _small(self) -> bool:
+        size = self.fit.n_features
+        return size <= SMALL and _memory.fits(workspace(size, self.terms))
+
     def solve(self) -> Solution:
         found = super().solve()
         size = self.fit.n_features
-        if found.certificate.gap < np.inf or self.relaxation == 0:
-            return found
-        if size > 2 * SMALL or not _memory.fits(workspace(size, self.terms)):
+        if found.certificate.gap < np.inf or not self._small():
             return found
         # ADMM is feasible only in the limit, so a point that stops short is projected.
         constraints = replace(self.terms.scaled(0.0), groups=None)

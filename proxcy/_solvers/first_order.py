@@ -132,7 +132,7 @@ class FirstOrder(ABC):
         return min(int(count), driver.remaining)
 
     def polished(
-        self, x: Array, values: Array, gram: Array | None
+        self, x: Array, values: Array, gram: Array | None, insist: bool = False
     ) -> tuple[Array, Multipliers] | None:
         """The minimum on the face of x, tried once that face has nearly stopped changing."""
         face = Face(self.sub, self.sub_terms, self.metric, x, values, self.multipliers, gram)
@@ -141,8 +141,9 @@ class FirstOrder(ABC):
         steady = len(before) == len(signature)
         steady = steady and int(np.sum(before != signature)) <= 0.02 * len(signature)
         fresh = not np.array_equal(signature, self._polished)
-        overdue = count >= 2 * self._polished_at + 100 or self.driver.remaining <= 0
-        if not (overdue or steady and count >= (1.2 if fresh else 1.5) * self._polished_at):
+        overdue = count >= 2 * self._polished_at + 100
+        due = steady and count >= max((1.2 if fresh else 1.5) * self._polished_at, 10)
+        if not (due or overdue or insist):
             return None
         self._polished, self._polished_at = signature, count
         found = face.minimum(self.point)
