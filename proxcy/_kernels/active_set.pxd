@@ -40,4 +40,5 @@ cdef class ActiveSet:
     cdef int descend(self) except -1 nogil
     cdef int sync(self, bint admit) except -1 nogil
     cdef Py_ssize_t newton(self) except -1 nogil
+    cdef void take_step(self) noexcept nogil
     cdef bint clipped_step(self, double length, double rival) noexcept nogil

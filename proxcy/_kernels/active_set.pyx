@@ -13,6 +13,7 @@ from .arrays cimport doubles, indices, length
 from .cholesky cimport Factor
 from .coordinate cimport descent, is_free, minimiser
 from .interrupt cimport spend
+from .quads cimport Four, four_adds
 from .vector cimport axpy, clip, dot, fill
 
 import numpy as np
@@ -322,10 +323,27 @@ cdef class ActiveSet:
                     spend(&self.work, size * size)
             if self.factor.size == size:
                 patience = 4
+        self.take_step()
+        return dropped
+
+    cdef void take_step(self) noexcept nogil:
+        """Account for the moves in `step`, four rows of H at a time."""
+        cdef Py_ssize_t j, count = 0
+        cdef Py_ssize_t held[4]
+        cdef double amounts[4]
+        cdef Four four
         for j in range(self.n):
             if self.step[j] != 0:
-                self.move(j, self.step[j])
-        return dropped
+                held[count], amounts[count], four.own[count] = j, self.step[j], 0
+                four.lines[count] = self.matrix.entries + j * self.matrix.stride
+                count += 1
+                if count == 4:
+                    four_adds(four, self.n, amounts, self.gradient, False, False)
+                    for count in range(4):
+                        self.moved[held[count]] += amounts[count]
+                    count = 0
+        for j in range(count):
+            self.move(held[j], amounts[j])
 
     cdef bint clipped_step(self, double share, double rival) noexcept nogil:
         """Set `trial` to a step cut off at the ends, if that beats the straight step `rival`."""
@@ -356,6 +374,7 @@ cdef class ActiveSet:
         cdef Separable unit = self.terms
         if self.problem is None:
             raise TypeError("bind a problem first")
+        cdef bint ridged = self.problem[2].any()
         room = np.empty(2 * n)
         cdef double* scaled = doubles(room, 0)
         self.w, self.gradient = doubles(w, n), doubles(gradient, n)
@@ -366,7 +385,8 @@ cdef class ActiveSet:
                 for k in range(count):
                     for j in range(n):
                         scaled[j], scaled[n + j] = scales[k] * unit.l1[j], scales[k] * unit.l2[j]
-                    self.refresh()
+                    if k == 0 or ridged:
+                        self.refresh()
                     self.minimise()
                     memcpy(path + k * n, self.w, n * sizeof(double))
         finally:

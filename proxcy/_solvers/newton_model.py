@@ -9,6 +9,7 @@ from proxcy._metrics.dense_qr import solve_by_qr
 from proxcy._metrics.grouped import solve_grouped
 from proxcy._metrics.terms import Multipliers, Terms
 from proxcy._problems.datafit import Datafit, Point
+from proxcy._solvers.working_set import WorkingSet
 from proxcy._typing import Array
 
 # Descent on the columns seldom ends in fewer sweeps than this.
@@ -40,12 +41,12 @@ class NewtonModel:
         """The Hessian has changed, or the working set has lost features."""
         self.dense, self.sweeps = None, 0.0
 
-    def block_cost(self, fit: Datafit) -> float:
-        """The time to complete and factor the Gram block, in sweeps."""
+    def block_cost(self, fit: Datafit, solves: int = 1) -> float:
+        """The time to complete and factor the Gram block and to solve on it, in sweeps."""
         start = 0 if self.dense is None else self.dense.size
         k = fit.n_features
-        solve = (k**3 - start**3) / 100 + 30 * k**2
-        return (fit.hessian_cost(start) + solve) / (fit.pass_cost() + 1e5)
+        algebra = (k**3 - start**3) / 100 + 20 * (k**2 - start**2) + 3 * solves * k**2
+        return (fit.hessian_cost(start) + algebra) / (fit.pass_cost() + 1e5)
 
     def prefers_block(self, fit: Datafit, terms: Terms, solves: int = 1) -> bool:
         """`solves` is the number of problems that are about to be solved on this working set."""
@@ -53,9 +54,14 @@ class NewtonModel:
             return True
         if not _memory.fits(workspace(fit.n_features, terms)):
             return False
-        cost = self.block_cost(fit)
-        slow = self.descent_failed or (self.dense is not None and self.sweeps > 0)
-        return cost <= (solves * FEWEST_SWEEPS + ROUNDS_AHEAD * self.sweeps) * (5 if slow else 1)
+        sweeps = solves * FEWEST_SWEEPS + ROUNDS_AHEAD * self.sweeps
+        if fit.quadratic:
+            # Descent slows as the support nears the rank, and without a penalty must go further.
+            sweeps /= 1 - np.sqrt(min(fit.n_features / (2 * fit.n_samples), 0.6))
+            sweeps *= 1 if terms.l1.any() or terms.l2.any() else 4
+        if self.descent_failed or (self.dense is not None and self.sweeps > 0):
+            sweeps *= 5
+        return self.block_cost(fit, solves) <= sweeps
 
     def block(self, fit: Datafit, terms: Terms, point: Point) -> DenseModel:
         """The Gram block of the whole working set, keeping the part that is already there."""
@@ -72,6 +78,19 @@ class NewtonModel:
             point, caution = self._formed_at
             self.dense.extend(fit.hessian(point, self.dense.size, caution))
         return self.dense
+
+    def release(self, working: WorkingSet, support: int) -> bool:
+        """Give up the Gram block if a smaller one can be formed in less than a pass over X.
+
+        Returns whether the working set is free to lose features.
+        """
+        fit = working.fit
+        if self.dense is not None and not working.complete and fit.n_features > 2 * support:
+            size = 2 * support + working.batch
+            cost = fit.hessian_cost() * (size / fit.n_features) ** 2 + size**3 / 100
+            if cost < working.whole.pass_cost():
+                self.dense = None
+        return self.dense is None
 
     def can_use_qr(self, fit: Datafit, terms: Terms) -> bool:
         size = fit.n_features + (0 if terms.rows is None else len(terms.rows))

@@ -136,7 +136,10 @@ class _Follower:
             if self.missed is not None:
                 suspects, ratios = self.missed
                 pressures[suspects] = np.maximum(pressures[suspects], alphas[-1] * ratios)
-            working.grow(alphas[-1] * terms.l1, pressures, 2 * int(np.count_nonzero(solver.coef)))
+            support = int(np.count_nonzero(solver.coef))
+            if self.missed is None and solver.model.release(working, support):
+                working.prune(solver.coef)
+            working.grow(alphas[-1] * terms.l1, pressures, support)
         sub, unit = working.fit, working.terms(terms)
         assert isinstance(sub, Quadratic)
         if not solver.model.prefers_block(sub, terms, solves=len(alphas)):

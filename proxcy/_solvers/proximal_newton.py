@@ -18,7 +18,7 @@ from proxcy._problems.separation import is_separated
 from proxcy._problems.start import fill_one_row
 from proxcy._solvers.driver import SEPARATED, Driver, Options, Solution
 from proxcy._solvers.newton_model import NewtonModel
-from proxcy._solvers.working_set import WorkingSet
+from proxcy._solvers.working_set import NEAR, WorkingSet
 from proxcy._typing import Array
 
 METHOD = "proximal_newton"
@@ -170,10 +170,13 @@ class ProximalNewton:
             if terms.separable:
                 relaxation = working.relaxation(terms, pressures)
             support = int(np.count_nonzero(self.coef))
-            if self.model.dense is None and guess is None and self.feasible:
-                working.prune(self.coef)
+            if guess is None and self.feasible and self.model.release(working, support):
+                # At the final penalty, a feature that nearly violates would only come back.
+                near = relaxation == 1 and working.held & (pressures > NEAR * priced.l1)
+                working.prune((self.coef != 0) | near)
             if fit.quadratic and working.take_all_if_cheap(priced.l1, pressures):
-                self.model, relaxation = NewtonModel(), 1.0
+                self.model.block(fit, terms, self.point)
+                relaxation = 1.0
             violators = working.grow(relaxation * priced.l1, pressures, support)
         sub, sub_terms = working.fit, working.terms(terms)
         if relaxation > 1:

@@ -36,7 +36,7 @@ class WorkingSet:
         if not self.complete:
             self._select, self._selected = whole.selector(), self.columns
             self._inverse_norms = 1 / np.maximum(whole.norms, 1e-150)
-            self._batch = min(int(np.sqrt(8 * p)), max(whole.n_samples, 96))
+            self.batch = min(int(np.sqrt(8 * p)), max(whole.n_samples, 96))
             self.prune(coef)
 
     def take(self, array: Array) -> Array:
@@ -54,7 +54,7 @@ class WorkingSet:
         return whole
 
     def prune(self, coef: Array) -> None:
-        """Let go of the features that are zero. `grow` must follow."""
+        """Let go of the features where `coef` is zero. `grow` must follow."""
         if not self.complete:
             self.held = self._whole_groups(self.kept | (coef != 0))
             self.columns = np.flatnonzero(self.held)
@@ -79,12 +79,12 @@ class WorkingSet:
             return 1.0
         over = np.flatnonzero((STEP * pressures > terms.l1) & ~self.held)
         over = over[terms.l1[over] > 0]
-        if len(over) <= self._batch:
+        if len(over) <= self.batch:
             return 1.0
         with np.errstate(over="ignore"):
             ratios = pressures[over] / terms.l1[over]
         # Violators that fit in one batch need no easing in.
-        fitting = np.partition(ratios, -self._batch)[-self._batch]
+        fitting = np.partition(ratios, -self.batch)[-self.batch]
         factor = min(STEP * ratios.max(), fitting, 1e100)
         return float(factor) if factor > 1.2 else 1.0
 
@@ -110,7 +110,7 @@ class WorkingSet:
         excess = pressures[candidates] - weights[candidates]
         violators = int(np.count_nonzero(excess > 0))
         if violators:
-            count = min(max(self._batch, support // 2), 16 + 4 * violators)
+            count = min(max(self.batch, support // 2), 16 + 4 * violators)
             if len(candidates) > count:
                 scores = excess * self._inverse_norms[candidates]
                 candidates = np.sort(candidates[np.argpartition(scores, -count)[-count:]])
