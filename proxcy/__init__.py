@@ -23,6 +23,7 @@ if _types.TYPE_CHECKING:
     from proxcy._estimators.path_cv import PathCV
     from proxcy._estimators.paths import RegularizationPath, regularization_path
     from proxcy._estimators.structured import GeneralizedLasso, GroupLasso
+    from proxcy._estimators.sums import fit_from_sums
     from proxcy._estimators.trend import TrendFilter
     from proxcy._metrics.metric import Banded, Diagonal
     from proxcy._metrics.scaled import scaled_prox
@@ -50,6 +51,7 @@ _LAZY: dict[str, str] = {
     "TrendFilter": "_estimators.trend",
     "admm": "_solvers.general.api",
     "enet_path": "_estimators.lasso_paths",
+    "fit_from_sums": "_estimators.sums",
     "lasso_path": "_estimators.lasso_paths",
     "minimize": "_solvers.general.api",
     "regularization_path": "_estimators.paths",
@@ -77,6 +79,7 @@ __all__ = [
     "TrendFilter",
     "admm",
     "enet_path",
+    "fit_from_sums",
     "functions",
     "lasso_path",
     "plot",

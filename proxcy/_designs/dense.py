@@ -21,7 +21,7 @@ class DenseDesign(Design):
     @classmethod
     def wrap(cls, X: Array) -> "DenseDesign":
         if not X.flags.aligned or X.itemsize not in X.strides:
-            X = np.array(X, order="F")
+            X = np.array(X, order="C" if X.flags.c_contiguous else "F")
         by_rows = X.strides[0] != X.itemsize or X.flags.c_contiguous and not X.flags.f_contiguous
         design = cls(Lines(X if by_rows else X.T), by_rows, None, np.zeros(X.shape[1]), None)
         design.array = X
@@ -181,7 +181,8 @@ class _ColumnCache:
     def __init__(self, design: DenseDesign) -> None:
         self.design = design
         n, p = design.n_samples, design.n_features
-        capacity = min(p, int(max(4e7, 0.125 * design.array.nbytes) / (8 * n)))
+        room = min(design.array.nbytes, _memory.limit()) / 8  # X itself may be on disk
+        capacity = min(p, int(max(4e7, room) / (8 * n)))
         self.store = np.empty((n, capacity), order="F")  # pages cost nothing until written
         self.slots = np.full(p, -1, np.intp)
         self.size = 0

@@ -11,7 +11,8 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from proxcy import _checks
-from proxcy._estimators import finish, inputs, multipliers
+from proxcy._designs.chunked import gathered, is_dask
+from proxcy._estimators import chunked, finish, inputs, multipliers
 from proxcy._estimators.constraints import ConstraintKeywords, constrain
 from proxcy._estimators.data import Data, linear_predictor
 from proxcy._estimators.docs import documented
@@ -68,6 +69,7 @@ class LinearModel(SolverKeywords, BaseEstimator, ABC):
 
     alpha: float
     l1_ratio: float
+    _quadratic = False
 
     @documented
     def fit(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
@@ -89,6 +91,9 @@ class LinearModel(SolverKeywords, BaseEstimator, ABC):
 
     def _read(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> Data:
         """Check the data, and record what is learnt from all of it rather than from a fold."""
+        if is_dask(X):
+            return chunked.read(self, X, {"y": y, "sample_weight": sample_weight, "offset": offset})
+        y, sample_weight, offset = gathered(y, sample_weight, offset)
         X, names = inputs.read_features(self, X, reset=True)
         n = X.shape[0]
         y, weights = self._read_target(y, inputs.read_weights(sample_weight, n), n)

@@ -1,5 +1,6 @@
 """Checked data. Its two jobs, to become a data fit and to predict, alone know how X is stored."""
 
+import mmap
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -16,6 +17,9 @@ from proxcy._problems.glm import GLMFit
 from proxcy._problems.least_squares import LeastSquaresFit
 from proxcy._problems.multinomial import MultinomialFit
 from proxcy._typing import Array
+
+# Each row's loss, from y and a stack of linear predictors.
+RowLosses = Callable[[Array, Array], Array]
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,6 +41,30 @@ class Data:
             weights=None if self.weights is None else self.weights[rows],
             offset=None if self.offset is None else self.offset[rows],
         )
+
+    def training(self, rows: Array) -> Self:
+        """`take`, except that an X on disk stays there, and its other rows lose their weight."""
+        if not _on_disk(self.X):
+            return self.take(rows)
+        counts = np.bincount(rows, minlength=len(self.y)).astype(float)
+        return replace(self, weights=counts if self.weights is None else counts * self.weights)
+
+    def sample(self) -> "Data":
+        """Rows in this process that are typical of all."""
+        return self
+
+    def mean_losses(self, losses: RowLosses, coefs: Array, intercepts: Array) -> Array:
+        """At each of a stack of coefficients, in pieces of rows that need little memory."""
+        weights = np.ones(len(self.y)) if self.weights is None else self.weights
+        weights = weights / weights.max()
+        height, totals = max(2**20 // len(coefs), 256), np.zeros(len(coefs))
+        for top in range(0, len(self.y), height):
+            rows = slice(top, top + height)
+            X = self.X if height >= len(self.y) else self.X[rows]
+            offset = None if self.offset is None else self.offset[rows]
+            eta = linear_predictor(X, coefs, intercepts, offset)
+            totals += losses(self.y[rows], eta) @ weights[rows]
+        return totals / weights.sum()
 
     def counted(self) -> Array:
         """The rows that have weight."""
@@ -66,7 +94,15 @@ class Data:
             raise non_finite_column(self.names[error.column]) from None
 
 
+def _on_disk(X: Any) -> bool:
+    while isinstance(X, np.ndarray):
+        X = X.base
+    return isinstance(X, mmap.mmap)
+
+
 def _rows_of(X: Any, rows: Array) -> Any:
+    if _on_disk(X) and (np.diff(rows) == 1).all():
+        return X[rows[0] : rows[-1] + 1]
     if is_sparse(X) or not X.flags.f_contiguous:
         return X[rows]
     # Gathering from columns is slow, and unshuffled folds are at most two runs of rows.
@@ -93,7 +129,7 @@ def linear_predictor(X: Any, coefs: Array, intercepts: Any, offset: Array | None
         design = make_design(X)
         if 2 * len(used) < X.shape[1]:
             design, flat = design.take(used), flat[:, used]
-        products = design.matmat(np.ascontiguousarray(flat, float))
+        products = design.matmat(np.require(flat, float, ["C", "A"]))
     products += np.reshape(intercepts, (-1, 1))
     products = products.reshape(*coefs.shape[:-1], -1)
     return products if offset is None else products + offset

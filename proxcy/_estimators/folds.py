@@ -11,9 +11,10 @@ from sklearn.base import BaseEstimator, is_classifier
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from proxcy._estimators import finish
+from proxcy._estimators import chunked_folds, finish
 from proxcy._estimators.base import LinearModel, Problem
-from proxcy._estimators.data import Data, linear_predictor
+from proxcy._estimators.chunked import ChunkedData
+from proxcy._estimators.data import Data
 from proxcy._estimators.grid import alpha_grid
 from proxcy._estimators.parameters import choice
 from proxcy._estimators.paths import follow, progress_bar
@@ -25,14 +26,8 @@ Judge = Callable[[LinearModel, Data, Array, Array], Array]
 
 
 def mean_losses(model: LinearModel, test: Data, coefs: Array, intercepts: Array) -> Array:
-    """The model's own loss, a few alphas at a time so that many rows need little memory."""
-    step = max(1, 2**20 // len(test.y))
-    parts = []
-    for start in range(0, len(coefs), step):
-        some = slice(start, start + step)
-        eta = linear_predictor(test.X, coefs[some], intercepts[some], test.offset)
-        parts.append(np.average(model._held_out_losses(test.y, eta), 1, test.weights))
-    return np.concatenate(parts)
+    """The model's own loss."""
+    return test.mean_losses(model._held_out_losses, coefs, intercepts)
 
 
 class Search(NamedTuple):
@@ -77,13 +72,13 @@ class CrossValidated(FoldKeywords, BaseEstimator):
         """Choose among `candidates`, which differ in their penalties only, and their alphas."""
         rule, n_threads = choice(self.rule, "rule", ("min", "1se")), _thread_count(self.n_jobs)
         with single_blas:
+            data, folds = self._folds(data, is_classifier(candidates[0]), params)
             problems = _problems(candidates, data)
             grids = np.array([alpha_grid(p.fit, p.terms, self.alphas, self.eps) for p in problems])
-            folds = self._folds(data, is_classifier(candidates[0]), params)
             failures: list[Any] = []
 
             def run(fold: tuple[Array, Array]) -> list[Array]:
-                train, test, losses = data.take(fold[0]), data.take(fold[1]), []
+                train, test, losses = data.training(fold[0]), data.take(fold[1]), []
                 for model, problem, grid in zip(candidates, _problems(candidates, train), grids):
                     found = follow(model, problem, grid, progress)
                     failures.extend(finish.shortfalls(found))
@@ -107,23 +102,26 @@ class CrossValidated(FoldKeywords, BaseEstimator):
         self.n_iter_, self.solver_ = best.n_iter_, best.solver_
         return Search(best, grids, losses)
 
-    def _folds(self, data: Data, stratify: bool, params: dict[str, Any]) -> list[Any]:
+    def _folds(self, data: Data, stratify: bool, params: dict[str, Any]) -> tuple[Data, list[Any]]:
         if get_config()["enable_metadata_routing"]:
             routed = process_routing(self, "fit", **params)
             params = routed["splitter"]["split"] if params and hasattr(self.cv, "split") else {}
         elif unknown := params.keys() - {"groups"}:
             raise TypeError(f"fit got unexpected arguments: {', '.join(sorted(unknown))}.")
-        splitter = check_cv(self.cv, data.y, classifier=stratify)
-        rows, counted = np.arange(len(data.y)), np.zeros(len(data.y), bool)
-        counted[data.counted()] = True
-        folds = [(rows[a], rows[b]) for a, b in splitter.split(data.X, data.y, **params)]
+        if isinstance(data, ChunkedData):
+            data, folds, counted = chunked_folds.split(data, self.cv, stratify, params)
+        else:
+            splitter = check_cv(self.cv, data.y, classifier=stratify)
+            rows, counted = np.arange(len(data.y)), np.zeros(len(data.y), bool)
+            counted[data.counted()] = True
+            folds = [(rows[a], rows[b]) for a, b in splitter.split(data.X, data.y, **params)]
         if not all(counted[train].any() for train, _ in folds):
             raise ValueError("cv gives a fold with no training row of positive sample_weight.")
         # Rows without weight are as good as absent, and so is a fold that tests only those.
         folds = [(train, test) for train, test in folds if counted[test].any()]
         if not folds:
             raise ValueError("cv gives no fold with a test row of positive sample_weight.")
-        return folds
+        return data, folds
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

@@ -10,11 +10,13 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import d2_tweedie_score
 
 from proxcy import _checks
+from proxcy._designs.chunked import gathered
 from proxcy._estimators import inputs
 from proxcy._estimators.base import LinearModel, Problem, predictor
 from proxcy._estimators.constraints import ConstraintKeywords
 from proxcy._estimators.data import Data
 from proxcy._estimators.docs import documented
+from proxcy._estimators.lazy import blockwise
 from proxcy._estimators.least_squares import LinearRegressor
 from proxcy._estimators.outliers import refuse_outliers
 from proxcy._estimators.parameters import choice
@@ -99,6 +101,7 @@ class SparsePoissonRegressor(RegressorMixin, GeneralizedLinearModel):
         """
         return self._fit(self._read(X, y, sample_weight, offset))
 
+    @blockwise
     def predict(self, X: ArrayLike, offset: ArrayLike | None = None) -> Array:
         """The expected counts, ``exp(X @ coef_ + intercept_ + offset)``.
 
@@ -134,7 +137,8 @@ class SparsePoissonRegressor(RegressorMixin, GeneralizedLinearModel):
         -------
         float
         """
-        means = np.clip(self.predict(X, offset), 1e-300, 1e300)
+        y, means, sample_weight = gathered(y, self.predict(X, offset), sample_weight)
+        means = np.clip(means, 1e-300, 1e300)
         return float(d2_tweedie_score(y, means, sample_weight=sample_weight, power=1))
 
     def _read_target(self, y: Any, weights: Array | None, n: int) -> tuple[Array, Array | None]:

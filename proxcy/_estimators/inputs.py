@@ -4,10 +4,11 @@ X is not searched for NaN here: a design's first pass does that.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any
 
 import numpy as np
+from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
 from proxcy import _checks
@@ -135,7 +136,7 @@ def require_finite_matrix(X: Any, names: Sequence[Any]) -> None:
         raise non_finite_column(names[columns.min()])
 
 
-def require_rows(array: Array, n_samples: int, name: str) -> None:
+def require_rows(array: Sized, n_samples: int, name: str) -> None:
     if len(array) != n_samples:
         raise ValueError(
             f"X and {name} have inconsistent numbers of samples: {n_samples} and {len(array)}."
@@ -159,6 +160,25 @@ def read_target(y: Any, n_samples: int, *, several: bool = False) -> Array:
     if not _sum_is_finite(y):
         _checks.require_finite(y, "y")
     return y
+
+
+def read_labels(y: Any, n: int) -> tuple[Array, Array]:
+    """The sorted classes, and each row's position among them."""
+    require_target(y)
+    if hasattr(y, "to_numpy"):  # scikit-learn would make floats of nullable booleans and integers
+        y = np.asarray(y)
+    if not (type(y) is np.ndarray and y.ndim == 1 and y.dtype.kind in "biuf"):
+        y = column_or_1d(y, warn=True)
+    require_rows(y, n, "y")
+    try:
+        classes = np.unique(y)
+    except TypeError:
+        raise ValueError("y has missing labels, or labels of several types.") from None
+    if y.dtype.kind == "f":
+        _checks.require_finite(classes, "y")
+    if y.dtype.kind not in "biufU" or (y.dtype.kind == "f" and (classes % 1).any()):
+        check_classification_targets(y)
+    return classes, np.searchsorted(classes, y)
 
 
 def read_row_values(values: Any, n_samples: int, name: str) -> Array | None:

@@ -10,13 +10,16 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.linalg import lstsq
 from sklearn.base import MultiOutputMixin, RegressorMixin
+from sklearn.metrics import r2_score
 from sklearn.utils.metadata_routing import UNUSED
 
+from proxcy._designs.chunked import gathered
 from proxcy._estimators import finish, inputs
 from proxcy._estimators.base import LinearModel, Problem, SolverKeywords, predictor
 from proxcy._estimators.constraints import ConstraintKeywords
 from proxcy._estimators.data import Data
 from proxcy._estimators.docs import documented
+from proxcy._estimators.lazy import blockwise
 from proxcy._estimators.parameters import choice, flag
 from proxcy._metrics.terms import Terms
 from proxcy._problems.datafit import Datafit
@@ -26,6 +29,7 @@ from proxcy._typing import Array
 
 
 class LinearRegressor(RegressorMixin):
+    @blockwise
     def predict(self, X: ArrayLike) -> Array:
         """``X @ coef_.T + intercept_``.
 
@@ -39,9 +43,16 @@ class LinearRegressor(RegressorMixin):
         """
         return predictor(self, X)
 
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The coefficient of determination of `predict`, averaged over the targets."""
+        y, predicted, weights = gathered(y, self.predict(X), sample_weight)
+        return float(r2_score(y, predicted, sample_weight=weights))
+
 
 class LeastSquaresModel(MultiOutputMixin, LinearRegressor, LinearModel):
     """Half the mean squared error, for one target or for each column of y."""
+
+    _quadratic = True
 
     def _read_target(self, y: Any, weights: Array | None, n: int) -> tuple[Array, Array | None]:
         return inputs.read_target(y, n, several=True), weights

@@ -8,16 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import log_softmax, softmax
 from sklearn.base import ClassifierMixin
-from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import column_or_1d
+from sklearn.metrics import accuracy_score
 
 from proxcy import _checks
+from proxcy._designs.chunked import gathered
 from proxcy._estimators import inputs
 from proxcy._estimators.base import Problem, predictor
 from proxcy._estimators.constraints import given
 from proxcy._estimators.data import Data
 from proxcy._estimators.docs import documented
 from proxcy._estimators.glm import GeneralizedLinearModel, stacked_losses
+from proxcy._estimators.lazy import blockwise
 from proxcy._losses import LogisticLoss
 from proxcy._metrics.terms import Terms
 from proxcy._problems.datafit import Datafit
@@ -62,6 +63,7 @@ class SparseLogisticRegression(ClassifierMixin, GeneralizedLinearModel):
     _: KW_ONLY
     class_weight: Any = None
 
+    @blockwise
     def decision_function(self, X: ArrayLike) -> Array:
         """The log-odds of the second of two classes, or a score for each of more.
 
@@ -76,25 +78,33 @@ class SparseLogisticRegression(ClassifierMixin, GeneralizedLinearModel):
         scores = predictor(self, X)
         return scores[:, 0] if scores.shape[1] == 1 else scores
 
+    @blockwise
     def predict(self, X: ArrayLike) -> Array:
         """The likeliest label for each row of X."""
         likeliest = self._class_scores(X).argmax(axis=1)
         return self.classes_[likeliest]
 
+    @blockwise
     def predict_proba(self, X: ArrayLike) -> Array:
         """The probability of each of `classes_`, for each row of X."""
         return softmax(self._class_scores(X), axis=1)
 
+    @blockwise
     def predict_log_proba(self, X: ArrayLike) -> Array:
         """The logarithm of `predict_proba`, without its underflow."""
         return log_softmax(self._class_scores(X), axis=1)
+
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The weighted share of the rows that `predict` gets right."""
+        y, predicted, weights = gathered(y, self.predict(X), sample_weight)
+        return float(accuracy_score(y, predicted, sample_weight=weights))
 
     def _class_scores(self, X: ArrayLike) -> Array:
         scores = predictor(self, X)
         return np.column_stack([np.zeros(len(scores)), scores]) if scores.shape[1] == 1 else scores
 
     def _read_target(self, y: Any, weights: Array | None, n: int) -> tuple[Array, Array | None]:
-        classes, labels = _read_labels(y, n)
+        classes, labels = inputs.read_labels(y, n)
         if self.class_weight is not None:
             factors = self._class_factors(classes, np.bincount(labels, weights))[labels]
             weights = factors if weights is None else weights * factors
@@ -153,22 +163,3 @@ class SparseLogisticRegression(ClassifierMixin, GeneralizedLinearModel):
         if len(self.classes_) == 2:
             return stacked_losses(LogisticLoss(y.astype(float)), eta[:, 0])
         return -log_softmax(eta, axis=1)[:, y, np.arange(len(y))]
-
-
-def _read_labels(y: Any, n: int) -> tuple[Array, Array]:
-    """The sorted classes, and each row's position among them."""
-    inputs.require_target(y)
-    if hasattr(y, "to_numpy"):  # scikit-learn would make floats of nullable booleans and integers
-        y = np.asarray(y)
-    if not (type(y) is np.ndarray and y.ndim == 1 and y.dtype.kind in "biuf"):
-        y = column_or_1d(y, warn=True)
-    inputs.require_rows(y, n, "y")
-    try:
-        classes = np.unique(y)
-    except TypeError:
-        raise ValueError("y has missing labels, or labels of several types.") from None
-    if y.dtype.kind == "f":
-        _checks.require_finite(classes, "y")
-    if y.dtype.kind not in "biufU" or (y.dtype.kind == "f" and (classes % 1).any()):
-        check_classification_targets(y)
-    return classes, np.searchsorted(classes, y)

@@ -20,6 +20,7 @@ def refuse_outliers(data: Data, deviations: Array, negligible: Array) -> None:
     suspects = np.flatnonzero(deviations > RATIO * negligible)
     if len(suspects) == 0:
         return
+    data = data.sample()
     rows = data.counted()
     rows = rows[:: max(1, len(rows) // max(256, 50_000 // len(suspects)))]
     for start in range(0, len(suspects), 4096):

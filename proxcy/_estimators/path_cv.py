@@ -13,7 +13,9 @@ from sklearn.utils import get_tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
+from proxcy._designs.chunked import is_dask
 from proxcy._estimators.base import LinearModel
+from proxcy._estimators.chunked import unsupported
 from proxcy._estimators.data import Data
 from proxcy._estimators.docs import documented
 from proxcy._estimators.folds import CrossValidated, mean_losses
@@ -98,6 +100,8 @@ class PathCV(MetaEstimatorMixin, CrossValidated):
         -------
         self
         """
+        if self.scoring is not None and is_dask(X):
+            raise unsupported("a scorer", "Leave scoring=None: the estimator's own loss.")
         model = working_copy(self.estimator)
         data = one_target(model._read(X, y, sample_weight, offset))
         if self.scoring is not None and offset is not None:

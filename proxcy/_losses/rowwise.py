@@ -21,6 +21,10 @@ class Loss(ABC):
     def __init__(self, y: Array) -> None:
         self.y = y
 
+    def against(self, y: Array) -> "Loss":
+        """The same loss for other targets."""
+        return type(self)(y)
+
     @abstractmethod
     def values(self, eta: Array) -> Array:
         """Each row's loss: ``inf`` rather than an overflow."""
@@ -109,7 +113,10 @@ class HuberLoss(Loss):
     def __init__(self, y: Array, delta: float) -> None:
         super().__init__(y)
         self.delta = delta
-        self.unit = delta
+        self.unit = delta if delta < np.inf else 1.0
+
+    def against(self, y: Array) -> Loss:
+        return HuberLoss(y, self.delta)
 
     def values(self, eta: Array) -> Array:
         residuals = eta - self.y

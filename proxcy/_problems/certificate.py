@@ -72,6 +72,8 @@ def certify(
             return Certificate(objective, np.inf, False, True)
         if terms.l2_radius == 0:  # the only feasible point, which no finite multiplier holds
             return Certificate(objective, 0.0, True, True)
+    if point.provisional:
+        return Certificate(objective, objective, False, True)
     inner, slopes = terms.priced(gradient, multipliers)
     curvature = point.curvature or 1.0
     floor = round_off(point.value, point.magnitude, curvature) if fit.quadratic else 0.0

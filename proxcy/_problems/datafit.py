@@ -22,6 +22,8 @@ class Point:
     # The typical second derivative of the loss, by which norms**2 is the Hessian's diagonal.
     curvature: float
     state: Any  # the fit's own
+    # The intercept is not yet at its minimum: the value is only an upper bound, and proves nothing.
+    provisional: bool = False
 
 
 class Datafit(ABC):
@@ -40,6 +42,8 @@ class Datafit(ABC):
         Whether the Hessian is constant.
     local : bool
         Whether rows are at hand, for `matrix_free` and `square_root`.
+    factorable : bool
+        Whether `square_root` works, if perhaps at the cost of a pass over distant rows.
     """
 
     n_samples: int
@@ -48,6 +52,7 @@ class Datafit(ABC):
     deviations: Array
     quadratic = False
     local = False
+    factorable = False
 
     @abstractmethod
     def evaluate(self, coef: Array, near: Point | None = None) -> Point:

@@ -1,5 +1,6 @@
 """The weighted mean of any row-wise loss of ``X w + b + offset``."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -63,41 +64,27 @@ class GLMFit(RowFit):
         )
 
     def _best_level(self, eta: Array, near: Point | None) -> tuple[float, Array, Array]:
-        """Newton's method on the intercept, within a bracket; and the derivatives at its root."""
+        """The best intercept for `eta`, and the rows' derivatives there."""
         weights, unit = self.weights, self.loss.unit
         if near is None or near.curvature == 0:
             level = self.loss.first_intercept(eta, weights)
         else:
             before = near.state
             level = float((weights * before.curvatures) @ (before.eta - eta)) / near.curvature
-        low, high, reach = -np.inf, np.inf, 2 * unit
-        for _ in range(300):
+        slopes = curvatures = eta
+
+        def sums(level: float) -> tuple[float, float]:
+            nonlocal slopes, curvatures
             slopes, curvatures = self.loss.derivatives(eta + level)
-            slope, curvature = float(weights @ slopes), float(weights @ curvatures)
-            if slope == 0:
-                break
-            if abs(slope) <= max(1e-9 * unit, 2 * EPS * abs(level)) * curvature:
-                # The last step is so short that its first-order effect is exact.
-                step = -slope / curvature
-                return level + step, slopes + step * curvatures, curvatures
-            low, high = (low, level) if slope > 0 else (level, high)
-            step = -slope / max(curvature, abs(slope) / reach)
-            if high - low < np.inf and not abs(step) < 0.9 * (high - low):
-                step = (low + high) / 2 - level
-            elif abs(step) > unit / 2 and high - low == np.inf:
-                step, reach = np.copysign(max(abs(step), reach / 4), step), 3 * reach
-            if level + step == level:
-                break
-            level += float(step)
-        return level, slopes, curvatures
+            return float(weights @ slopes), float(weights @ curvatures)
+
+        level, step = find_level(sums, level, unit)
+        return level + step, slopes + step * curvatures, curvatures
 
     def row_curvatures(self, point: Point, caution: float) -> Array:
         state = point.state
-        # On a straight stretch of its loss a row has slope but no curvature, and Newton's step is
-        # unbounded. A parabola with this curvature would just reach a loss of zero.
-        room = state.values + 1e-8 * self.loss.unit**2 * state.curvatures + 1e-300
-        return self.weights * np.maximum(
-            state.curvatures, caution / 2 * state.slopes * (state.slopes / room)
+        return self.weights * cautious_curvatures(
+            self.loss, state.values, state.slopes, state.curvatures, caution
         )
 
     def dual_gap(self, point: Point, scale: float) -> float:
@@ -107,3 +94,38 @@ class GLMFit(RowFit):
     def separated(self, point: Point) -> bool:
         eta = point.state.eta
         return self.loss.separated(eta if self.offset is None else eta - self.offset, self.weights)
+
+
+def find_level(
+    sums: Callable[[float], tuple[float, float]], level: float, unit: float
+) -> tuple[float, float]:
+    """Newton's method on the intercept, within a bracket, from the slope and curvature `sums`.
+
+    Returns the last level tried, and a last step so short that its first-order effect is exact.
+    """
+    low, high, reach = -np.inf, np.inf, 2 * unit
+    for _ in range(300):
+        slope, curvature = sums(level)
+        if slope == 0:
+            break
+        if abs(slope) <= max(1e-9 * unit, 2 * EPS * abs(level)) * curvature:
+            return level, -slope / curvature
+        low, high = (low, level) if slope > 0 else (level, high)
+        step = -slope / max(curvature, abs(slope) / reach)
+        if high - low < np.inf and not abs(step) < 0.9 * (high - low):
+            step = (low + high) / 2 - level
+        elif abs(step) > unit / 2 and high - low == np.inf:
+            step, reach = np.copysign(max(abs(step), reach / 4), step), 3 * reach
+        if level + step == level:
+            break
+        level += float(step)
+    return level, 0.0
+
+
+def cautious_curvatures(
+    loss: Loss, values: Array, slopes: Array, curvatures: Array, caution: float
+) -> Array:
+    # On a straight stretch of its loss a row has slope but no curvature, and Newton's step is
+    # unbounded. A parabola with this curvature would just reach a loss of zero.
+    room = values + 1e-8 * loss.unit**2 * curvatures + 1e-300
+    return np.maximum(curvatures, caution / 2 * slopes * (slopes / room))

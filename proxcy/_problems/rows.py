@@ -27,7 +27,7 @@ class RowFit(Datafit):
     `weighted_slopes`: the rows' weights times their losses' derivatives.
     """
 
-    local = True
+    local = factorable = True
 
     def __init__(self, survey: Survey, weights: Array, fit_intercept: bool) -> None:
         self.design, self.weights, self.fit_intercept = survey.design, weights, fit_intercept
@@ -88,14 +88,21 @@ class RowFit(Datafit):
 
     def square_root(self, point: Point) -> tuple[Array, Array]:
         curvatures = self.row_curvatures(point, 1e-12)
-        roots, p = np.sqrt(curvatures), self.n_features
-        targets = np.divide(point.state.weighted_slopes, roots, out=0 * roots, where=roots > 0)
-        triangle = np.zeros((0, p + 1))
-        for rows, block in self.design.less(self._drift(curvatures)).row_blocks():
-            stack = np.empty((len(triangle) + len(block), p + 1), order="F")
-            stack[: len(triangle)] = triangle
-            np.multiply(block, roots[rows, None], out=stack[len(triangle) :, :p])
-            stack[len(triangle) :, p] = targets[rows]
-            factorise = partial(qr, stack, overwrite_a=True, mode="raw", check_finite=False)
-            triangle = interruptible(factorise, 4.0 * stack.size * min(stack.shape))[1]
-        return triangle[:, :p], triangle[:, p]
+        design = self.design.less(self._drift(curvatures))
+        triangle = triangle_of(design, curvatures, point.state.weighted_slopes)
+        return triangle[:, :-1], triangle[:, -1]
+
+
+def triangle_of(design: Design, curvatures: Array, weighted_slopes: Array) -> Array:
+    """`Datafit.square_root`'s R with its r as a last column, from the design's rows."""
+    roots, p = np.sqrt(curvatures), design.n_features
+    targets = np.divide(weighted_slopes, roots, out=0 * roots, where=roots > 0)
+    triangle = np.zeros((0, p + 1))
+    for rows, block in design.row_blocks():
+        stack = np.empty((len(triangle) + len(block), p + 1), order="F")
+        stack[: len(triangle)] = triangle
+        np.multiply(block, roots[rows, None], out=stack[len(triangle) :, :p])
+        stack[len(triangle) :, p] = targets[rows]
+        factorise = partial(qr, stack, overwrite_a=True, mode="raw", check_finite=False)
+        triangle = interruptible(factorise, 4.0 * stack.size * min(stack.shape))[1]
+    return triangle

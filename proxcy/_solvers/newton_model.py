@@ -96,7 +96,7 @@ class NewtonModel:
         size = fit.n_features + (0 if terms.rows is None else len(terms.rows))
         rank = min(size, fit.n_samples) if not (terms.coupled or terms.l2.any()) else size
         return (
-            fit.local
+            fit.factorable
             and terms.groups is None
             and rank * size <= LARGEST_QR**2
             and _memory.fits(100 * rank * size)

@@ -1,0 +1,167 @@
+"""Rows that Dask holds in blocks. Functions travel to the blocks, and only their sums come back.
+
+Dask is imported inside functions, which run only once such input has arrived.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import call
+from typing import Any, Self
+from uuid import uuid4
+
+import numpy as np
+
+from proxcy._threads import check_cancelled
+from proxcy._typing import Array
+
+# The results that one task merges. The tree's shape depends on the number of blocks alone, so sums
+# have the same bits whichever worker ran what.
+FAN_IN = 8
+
+
+def is_dask(value: object) -> bool:
+    return hasattr(type(value), "__dask_graph__")
+
+
+def gathered(*values: Any) -> tuple[Any, ...]:
+    """The values in memory. Lazy arrays share one run."""
+    if not any(map(is_dask, values)):
+        return values
+    import dask
+
+    # Dask warns if frames and arrays are computed together.
+    frames = [
+        value.compute() if is_dask(value) and not hasattr(value, "chunks") else value
+        for value in values
+    ]
+    return dask.compute(*frames, traverse=False)
+
+
+def _unique(name: str) -> str:
+    return f"proxcy-{name}-{uuid4().hex}"
+
+
+def _itself(value: Any) -> Any:
+    return value
+
+
+def _chain(first: Callable[..., Any], second: Callable[[Any], Any], *arguments: Any) -> Any:
+    value = first(*arguments)
+    return None if value is None else second(value)
+
+
+def merged(merge: Callable[[Any, Any], Any], *values: Any) -> Any:
+    """Merge from left to right, passing over None."""
+    present = [value for value in values if value is not None]
+    return reduce(merge, present) if present else None
+
+
+def _join(cuts: Sequence[slice], *pieces: Any) -> Array:
+    parts = [np.asarray(piece)[cut] for piece, cut in zip(pieces, cuts)]
+    return np.concatenate(parts) if parts else np.empty(0)
+
+
+def _length(block: Any) -> list[int]:
+    return [block.shape[0]]
+
+
+@dataclass(frozen=True)
+class Chunks:
+    """Block k is ``load(*inputs[k])``, or None if it has nothing to add."""
+
+    graph: dict[Any, Any]
+    inputs: list[tuple[Any, ...]]
+    sizes: tuple[int, ...] | None = None  # the rows in each block, if known
+    load: Callable[..., Any] = _itself
+
+    @classmethod
+    def of(cls, collection: Any) -> Self:
+        """The blocks of whole rows of a Dask array, DataFrame or Series."""
+        from dask.task_spec import TaskRef
+
+        sizes = None
+        if hasattr(collection, "chunks"):
+            known = not np.isnan(collection.shape[0])
+            if collection.ndim == 2 and collection.numblocks[1] > 1:
+                narrow = known and collection.chunksize[0] * collection.shape[1] > 2**24
+                collection = collection.rechunk({0: "auto", 1: -1} if narrow else {1: -1})
+            sizes = collection.chunks[0] if known else None
+            # Unfused, so that a y which is computed from X shares X's tasks.
+            blocks = collection.to_delayed(optimize_graph=False).ravel()
+        else:
+            blocks = collection.to_delayed()
+        return cls(dict(blocks[0].dask), [(TaskRef(block.key),) for block in blocks], sizes)
+
+    def counted(self) -> Self:
+        """With `sizes`, which takes a pass if they are not known."""
+        if self.sizes is not None:
+            return self
+        return replace(self, sizes=tuple(self.reduce(_length, list.__add__)))
+
+    def beside(self, others: Sequence["Chunks | None"], load: Callable[..., Any]) -> Self:
+        """Blocks that `load` makes from these and the same rows of each of the `others`.
+
+        Where a size is unknown, blocks are paired in order, and `load` must check their lengths.
+        """
+        graph, columns = dict(self.graph), []
+        for other in others:
+            graph.update({} if other is None else other.graph)
+            columns.append([None] * len(self.inputs) if other is None else other._cut(self.sizes))
+        inputs = [(*own, *rest) for own, *rest in zip(self.inputs, *columns, strict=True)]
+        return replace(self, graph=graph, inputs=inputs, load=load)
+
+    def _cut(self, sizes: tuple[int, ...] | None) -> list[Any]:
+        from dask.task_spec import Task
+
+        blocks = [block for (block,) in self.inputs]
+        if sizes is None or self.sizes is None or sizes == self.sizes:
+            return blocks
+        have, want, tasks = np.cumsum([0, *self.sizes]), np.cumsum([0, *sizes]), []
+        for top, bottom in zip(want, want[1:]):
+            used = range(have.searchsorted(top, "right") - 1, have.searchsorted(bottom))
+            cuts = [slice(max(top - have[k], 0), bottom - have[k]) for k in used]
+            tasks.append(Task(None, partial(_join, cuts), *(blocks[k] for k in used)))
+        return tasks
+
+    def map(self, function: Callable[[Any], Any]) -> Self:
+        """Apply `function` in the task that reads the block, whenever it is read."""
+        return replace(self, load=partial(_chain, self.load, function))
+
+    def _tasks(self, name: str, tail: tuple[int, ...] = ()) -> dict[Any, Any]:
+        from dask.task_spec import DataNode, Task, TaskRef
+
+        # The function holds coefficients, so it is sent to each worker once, not with each task.
+        shared = _unique("function")
+        graph = {**self.graph, shared: DataNode(shared, self.load)}
+        for k, inputs in enumerate(self.inputs):
+            graph[name, k, *tail] = Task((name, k, *tail), call, TaskRef(shared), *inputs)
+        return graph
+
+    def reduce(self, function: Callable[[Any], Any], merge: Callable[[Any, Any], Any]) -> Any:
+        """One pass: `function` of each block, merged in the blocks' order."""
+        from dask.delayed import Delayed
+        from dask.task_spec import Task, TaskRef
+
+        check_cancelled()
+        name, count = _unique("pass"), len(self.inputs)
+        graph = self.map(function)._tasks(name)
+        while count > 1:
+            below, name = [TaskRef((name, k)) for k in range(count)], _unique("merge")
+            count = -(-count // FAN_IN)
+            for k in range(count):
+                group = below[k * FAN_IN : (k + 1) * FAN_IN]
+                graph[name, k] = Task((name, k), partial(merged, merge), *group)
+        return Delayed((name, 0), graph).compute()
+
+    def array(self, like: Array) -> Any:
+        """The blocks as a lazy array, with the type and the trailing shape of `like`."""
+        from dask.array import Array as DaskArray
+
+        name, tail = _unique("rows"), like.shape[1:]
+        chunks = (self.sizes or (np.nan,) * len(self.inputs), *((size,) for size in tail))
+        return DaskArray(self._tasks(name, (0,) * len(tail)), name, chunks, meta=like[:0])
+
+    def kept(self) -> "Chunks":
+        """The blocks, computed once and held where they were computed."""
+        return Chunks.of(self.array(np.empty(0, object)).persist())

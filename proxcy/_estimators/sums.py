@@ -1,0 +1,157 @@
+"""Least squares from X'X and X'y, without the rows."""
+
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import eigh, eigvalsh
+
+from proxcy import _checks
+from proxcy._errors import warn_unconverged
+from proxcy._estimators import inputs
+from proxcy._estimators.base import Problem
+from proxcy._estimators.data import Data
+from proxcy._estimators.least_squares import LeastSquaresModel
+from proxcy._estimators.parameters import flag
+from proxcy._metrics.terms import Terms
+from proxcy._problems.least_squares import GramFit
+from proxcy._problems.moments import resolves
+from proxcy._threads import single_blas
+from proxcy._typing import Array
+
+Model = TypeVar("Model", bound=LeastSquaresModel)
+# Relative to the sums of squares: what round-off may hide, and what it cannot explain.
+HIDDEN, INCONSISTENT = 1e-13, 1e-9
+
+
+def fit_from_sums(
+    estimator: Model,
+    XtX: ArrayLike,
+    Xty: ArrayLike,
+    n_samples: float,
+    *,
+    yty: float | None = None,
+    X_sum: ArrayLike | None = None,
+    y_sum: float | None = None,
+) -> Model:
+    """Fit a least-squares estimator from sums over its rows, as ``estimator.fit(X, y)`` would.
+
+    Sums hold half the digits that rows do. If they cannot resolve the answer to the estimator's
+    ``tol``, there is a ``ConvergenceWarning``. Sum in float64, and where a column's mean dwarfs its
+    spread, first subtract a constant near that mean.
+
+    Parameters
+    ----------
+    estimator : Lasso, ElasticNet, ConstrainedLeastSquares, GroupLasso or GeneralizedLasso
+        Fitted in place.
+    XtX : array_like or DataFrame of shape (n_features, n_features)
+        ``X.T @ X``, not centred and not divided. A frame's columns name the features.
+    Xty : array_like of shape (n_features,)
+        ``X.T @ y``.
+    n_samples : float
+        The number of rows. If all the sums are weighted, the total weight.
+    yty : float, optional
+        ``y @ y``. It does not move the optimum, but the objective that ``tol`` is relative to needs
+        it. Without it, y is taken to vary twice as much as X can explain.
+    X_sum : array_like of shape (n_features,), optional
+        ``X.sum(axis=0)``, needed for ``fit_intercept=True`` and for ``standardize=True``.
+    y_sum : float, optional
+        ``y.sum()``, needed for ``fit_intercept=True``.
+
+    Returns
+    -------
+    estimator
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from proxcy import Lasso, fit_from_sums
+    >>> X, y = np.array([[-1.0, 1.0], [1.0, 1.0]]), np.array([-2.0, 2.0])
+    >>> fit_from_sums(Lasso(0.5, fit_intercept=False), X.T @ X, X.T @ y, 2).coef_.round(6)
+    array([1.5, 0. ])
+    """
+    if not isinstance(estimator, LeastSquaresModel):
+        raise TypeError(
+            f"estimator must be a proxcy least-squares model, such as Lasso(); got {estimator!r}."
+        )
+    centred = flag(estimator.fit_intercept, "fit_intercept")
+    if centred and (X_sum is None or y_sum is None):
+        raise ValueError("An intercept needs X_sum and y_sum. Pass them, or fit_intercept=False.")
+    if X_sum is None and flag(estimator.standardize, "standardize"):
+        raise ValueError("standardize=True needs X_sum.")
+    n = _checks.positive(n_samples, "n_samples")
+    matrix, names = inputs.read_features(estimator, XtX, reset=True)
+    p = len(names)
+    gram = _sums(matrix.toarray() if _checks.is_sparse(matrix) else matrix, "XtX", (p, p)) / n
+    cross = _sums(Xty, "Xty", (p,)) / n
+    means = np.zeros(p) if X_sum is None else _sums(X_sum, "X_sum", (p,)) / n
+    y_mean = float(_sums(y_sum, "y_sum", ())) / n if centred else 0.0
+    sizes = np.sqrt(np.abs(gram.diagonal()))
+    if (np.abs(gram - gram.T) > INCONSISTENT * np.outer(sizes, sizes)).any():
+        raise ValueError("XtX must be symmetric.")
+
+    with single_blas:
+        variances = gram.diagonal() - means**2
+        varies = variances > 8 * np.finfo(float).eps * sizes**2
+        centres = means if centred else np.zeros(p)
+        gram, cross = (gram + gram.T) / 2 - np.outer(centres, centres), cross - centres * y_mean
+        units = np.where(sizes > 0, sizes, 1.0)
+        scaled = gram / np.outer(units, units)
+        y_square = _y_square(scaled, cross / units, y_mean, None if yty is None else yty / n)
+        if centred:  # what is left of a constant column is round-off
+            gram, cross = gram * np.outer(varies, varies), cross * varies
+        deviations = np.sqrt(np.where(varies, variances, 0))
+        fit = GramFit(gram, cross, y_square, max(int(n), p), centres, y_mean, deviations)
+        terms = estimator._terms(names, deviations)
+        estimator._solve(Problem(Data(gram, names, np.zeros(1)), fit, terms))
+        coef, terms = np.asarray(estimator.coef_), terms.scaled(estimator.alpha)
+        objective = fit.evaluate(coef).value + terms.penalty(coef)
+        magnitude = np.sqrt(y_square) + np.sqrt(np.abs(coef) @ sizes * abs(y_mean))
+        sure = resolves(magnitude + np.abs(coef) @ sizes, objective, estimator.tol)
+        if estimator.converged_ and not (sure and _determined(scaled, terms, sizes)):
+            estimator.converged_ = False
+            warn_unconverged(
+                f"The sums cannot vouch for {type(estimator).__name__} to tol={estimator.tol:g}"
+                ": the fit is nearly exact, unpenalised features are nearly collinear, or means "
+                "dwarf spreads. Fit to the rows, centre them before summing, or raise alpha or tol."
+            )
+    return estimator
+
+
+def _sums(values: Any, name: str, shape: tuple[int, ...]) -> Array:
+    array = _checks.finite_array(values, name)
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, got {array.shape}.")
+    return array.astype(float)
+
+
+def _y_square(gram: Array, cross: Array, y_mean: float, raw: float | None) -> float:
+    """The mean square of y about `y_mean`, once the sums are seen to come from some rows."""
+    curvatures, directions = eigh(gram)
+    if curvatures[0] < -INCONSISTENT * len(gram):
+        raise ValueError(
+            "No rows have these sums: XtX, less the share of X_sum, is not positive semidefinite. "
+            "Check n_samples, and sum in float64."
+        )
+    explained = float((cross @ directions) ** 2 @ (1 / (np.abs(curvatures) + INCONSISTENT)))
+    if raw is None:
+        return 2 * explained
+    raw = _checks.nonnegative(raw, "yty")
+    if raw * (1 + 1e-6) < explained + y_mean**2:
+        raise ValueError("No rows have these sums: yty is less than what X explains of it.")
+    return max(raw - y_mean**2, explained)
+
+
+def _determined(gram: Array, terms: Terms, sizes: Array) -> bool:
+    """Whether round-off hides no curvature along the features that nothing else holds."""
+    free = (terms.l1 == 0) & (terms.l2 == 0) & (terms.upper - terms.lower == np.inf) & (sizes > 0)
+    if terms.groups is not None:
+        free &= ~terms.groups.covered
+    if not free.any() or min(terms.l1_radius, terms.l2_radius) < np.inf:
+        return True
+    block = gram[np.ix_(free, free)]
+    if terms.rows is not None:
+        rows = terms.rows.dense()[:, free] / sizes[free]
+        rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
+        block = block + rows.T @ rows
+    return bool(eigvalsh(block)[0] > HIDDEN)

@@ -1,0 +1,105 @@
+"""Fits from X'X and X'y, and from a file."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+import proxcy as px
+
+
+def problem(n=300, p=8):
+    rng = np.random.default_rng(0)
+    X = rng.normal(2, 1, (n, p))
+    return X, X[:, :3] @ [1, -2, 0.5] + rng.normal(size=n)
+
+
+def sums_of(X, y, weights=None):
+    weights = np.ones(len(y)) if weights is None else weights
+    return {
+        "XtX": X.T * weights @ X,
+        "Xty": X.T * weights @ y,
+        "n_samples": weights.sum(),
+        "yty": weights @ y**2,
+        "X_sum": weights @ X,
+        "y_sum": weights @ y,
+    }
+
+
+@pytest.mark.parametrize("with_yty", [True, False])
+@pytest.mark.parametrize(
+    "model",
+    [
+        px.Lasso(0.1),
+        px.Lasso(0),
+        px.ElasticNet(0.1, standardize=True),
+        px.ElasticNet(0.1, standardize=True, fit_intercept=False),
+        px.ConstrainedLeastSquares(bounds=(0, None), sum_to=1),
+        px.GroupLasso(0.1, groups=2),
+        px.GeneralizedLasso(0.1),
+    ],
+)
+def test_sums_give_the_fit_to_the_rows(model, with_yty):
+    X, y = problem()
+    model, weights = clone(model).set_params(tol=1e-10), np.linspace(0, 0.01, len(y))
+    sums = sums_of(X, y, weights) | ({} if with_yty else {"yty": None})
+    found = px.fit_from_sums(clone(model), **sums)
+    assert_allclose(found.predict(X), model.fit(X, y, weights).predict(X), atol=1e-6)
+    assert found.converged_
+
+
+def test_names_constant_columns_and_more_features_than_rows():
+    X, y = problem(20, 40)
+    X[:, 5] = 0.1
+    frame = pd.DataFrame(X).add_prefix("x")
+    found = px.fit_from_sums(px.Lasso(0.1), **sums_of(X, y) | {"XtX": frame.T @ frame})
+    assert_allclose(found.predict(frame), px.Lasso(0.1).fit(X, y).predict(X), atol=1e-6)
+
+
+@pytest.mark.parametrize("fault", ["exact", "collinear", "huge means"])
+def test_sums_that_cannot_vouch_warn(fault):
+    X, y = problem()
+    if fault == "exact":
+        y = X.sum(axis=1)
+    elif fault == "collinear":
+        X[:, 4] = X[:, 5] + 1e-9 * y
+    else:
+        X += 1e6
+    with pytest.warns(ConvergenceWarning):
+        assert not px.fit_from_sums(px.ConstrainedLeastSquares(), **sums_of(X, y)).converged_
+
+
+@pytest.mark.parametrize(
+    "change, message",
+    [
+        ({"X_sum": None}, "intercept needs"),
+        ({"XtX": np.triu(np.ones((8, 8)))}, "symmetric"),
+        ({"XtX": np.ones((7, 8))}, "XtX must have shape"),
+        ({"Xty": np.full(8, np.nan)}, "Xty"),
+        ({"n_samples": 0}, "n_samples"),
+        ({"n_samples": 30}, "semidefinite"),
+        ({"yty": 1.0}, "yty is less"),
+    ],
+)
+def test_bad_sums_are_refused(change, message):
+    with pytest.raises(ValueError, match=message):
+        px.fit_from_sums(px.Lasso(), **sums_of(*problem()) | change)
+
+
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("model", [px.Lasso(0.01), px.LassoCV(alphas=5, cv=2, n_jobs=1)])
+def test_a_memory_map_is_not_copied(tmp_path, model, order):
+    X, y = problem(50_000, 250)
+    np.save(tmp_path / "X.npy", np.asarray(X, order=order))
+    mapped, wanted = np.load(tmp_path / "X.npy", mmap_mode="r"), clone(model).fit(X, y)
+    tracemalloc.start()
+    found = clone(model).fit(mapped, y)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 0.5 * X.nbytes
+    assert_allclose(found.coef_, wanted.coef_, atol=1e-7)
+    assert_allclose(getattr(found, "mse_path_", 0), getattr(wanted, "mse_path_", 0), rtol=1e-6)
