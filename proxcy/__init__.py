@@ -16,9 +16,9 @@ from proxcy._operators import (
 
 if _types.TYPE_CHECKING:
     from proxcy._estimators.glm import SparseHuberRegressor, SparsePoissonRegressor
+    from proxcy._estimators.lasso import ElasticNet, Lasso, enet_path, lasso_path
     from proxcy._estimators.lasso_cv import ElasticNetCV, LassoCV
-    from proxcy._estimators.lasso_paths import enet_path, lasso_path
-    from proxcy._estimators.least_squares import ConstrainedLeastSquares, ElasticNet, Lasso
+    from proxcy._estimators.least_squares import ConstrainedLeastSquares
     from proxcy._estimators.logistic import SparseLogisticRegression
     from proxcy._estimators.path_cv import PathCV
     from proxcy._estimators.paths import RegularizationPath, regularization_path
@@ -36,11 +36,11 @@ _LAZY: dict[str, str] = {
     "Banded": "_metrics.metric",
     "ConstrainedLeastSquares": "_estimators.least_squares",
     "Diagonal": "_metrics.metric",
-    "ElasticNet": "_estimators.least_squares",
+    "ElasticNet": "_estimators.lasso",
     "ElasticNetCV": "_estimators.lasso_cv",
     "GeneralizedLasso": "_estimators.structured",
     "GroupLasso": "_estimators.structured",
-    "Lasso": "_estimators.least_squares",
+    "Lasso": "_estimators.lasso",
     "LassoCV": "_estimators.lasso_cv",
     "PathCV": "_estimators.path_cv",
     "RegularizationPath": "_estimators.paths",
@@ -53,6 +53,8 @@ _LAZY: dict[str, str] = {
     "enet_path": "_estimators.lasso_paths",
     "fit_from_sums": "_estimators.sums",
     "lasso_path": "_estimators.lasso_paths",
+    "enet_path": "_estimators.lasso",
+    "lasso_path": "_estimators.lasso",
     "minimize": "_solvers.general.api",
     "regularization_path": "_estimators.paths",
     "scaled_prox": "_metrics.scaled",
@@ -82,8 +84,8 @@ __all__ = [
     "fit_from_sums",
     "functions",
     "lasso_path",
-    "plot",
     "minimize",
+    "plot",
     "project_box",
     "project_l1_ball",
     "project_l2_ball",

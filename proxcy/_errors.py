@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 
 class InfeasibleError(ValueError):
-    """No point satisfies all the constraints.
+    """No point satisfies all the constraints. The message says why.
 
     Attributes
     ----------

@@ -22,12 +22,10 @@ from proxcy._problems.datafit import Datafit
 from proxcy._problems.least_squares import LeastSquaresFit
 from proxcy._solvers import select
 from proxcy._solvers.batch import Solutions
-from proxcy._solvers.driver import Options, Record
+from proxcy._solvers.driver import Options, history_table
 from proxcy._solvers.targets import solve_targets
 from proxcy._threads import single_blas
 from proxcy._typing import Array
-
-HISTORY = np.dtype(list(Record.__annotations__.items()))
 
 
 class Problem(NamedTuple):
@@ -170,7 +168,7 @@ class LinearModel(SolverKeywords, BaseEstimator, ABC):
         self.coef_, self.intercept_ = self._shaped(found.coefs[one], found.intercepts[one])
         self.dual_gap_, self.converged_ = found.gaps[one], not found.failures
         self.n_iter_, self.solver_ = np.maximum(found.n_iters, 1)[one].tolist(), found.method
-        self.history_ = np.array(records, HISTORY).view(np.recarray)
+        self.history_ = history_table(records)
         if isinstance(self, ConstraintKeywords):
             prices, binding = multipliers.report(self, fit, data.y, terms, found)
             self.multipliers_ = {name: values[one] for name, values in prices.items()}

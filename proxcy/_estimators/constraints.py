@@ -11,7 +11,6 @@ from proxcy import _checks
 from proxcy._errors import InfeasibleError
 from proxcy._estimators.parameters import choice, per_feature
 from proxcy._metrics.terms import Rows, Terms
-from proxcy._problems.start import is_feasible
 from proxcy._typing import Array
 
 
@@ -51,7 +50,7 @@ def constrain(terms: Terms, keywords: ConstraintKeywords, names: Sequence[Any]) 
         terms.l1, terms.l2, lower, upper, rows=rows, l1_radius=l1_radius, l2_radius=l2_radius
     )
     origin = np.zeros(len(names))
-    if l2_radius == 0 and not terms.clip(origin).any() and is_feasible(terms, origin):
+    if l2_radius == 0 and not terms.clip(origin).any() and terms.admits(origin):
         # No finite price on the squared norm holds a point at the centre, but bounds do.
         return replace(terms, lower=origin, upper=origin)
     return terms

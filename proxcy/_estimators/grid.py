@@ -8,7 +8,6 @@ import numpy as np
 from proxcy import _checks
 from proxcy._metrics.terms import Terms
 from proxcy._problems.datafit import Datafit
-from proxcy._problems.start import is_feasible
 from proxcy._solvers import select
 from proxcy._solvers.driver import Options
 from proxcy._typing import Array
@@ -84,7 +83,7 @@ def _search(fit: Datafit, terms: Terms, coef: Array) -> float:
     guess = float((pulls / weights[weights > 0]).max(initial=0))
     if guess == 0:
         return 0.0
-    if coef.any() or not is_feasible(terms, coef):  # a ridge share then moves it at every alpha
+    if coef.any() or not terms.admits(coef):  # a ridge share then moves it at every alpha
         terms = replace(terms, l2=np.zeros_like(terms.l2))
 
     noise = 0.0

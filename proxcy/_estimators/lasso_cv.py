@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 from proxcy import _checks
 from proxcy._estimators.docs import documented
 from proxcy._estimators.folds import CrossValidated
-from proxcy._estimators.lasso_paths import enet_path, lasso_path
-from proxcy._estimators.least_squares import CompatibleKeywords, ElasticNet, LinearRegressor
+from proxcy._estimators.lasso import ElasticNet, enet_path, lasso_path
+from proxcy._estimators.least_squares import CompatibleKeywords, LinearRegressor
 from proxcy._estimators.paths import one_target
 
 

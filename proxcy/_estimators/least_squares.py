@@ -1,7 +1,7 @@
 """Least squares with an elastic net penalty, and with constraints."""
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -89,19 +89,9 @@ class CompatibleKeywords(SolverKeywords):
     selection: str = "cyclic"
 
 
-class _PathFunction:
-    """The ``path`` attribute, looked up late because the path functions build on these classes."""
+class CompatibleModel(CompatibleKeywords, LeastSquaresModel):
+    """What `Lasso` and `ElasticNet` add to match scikit-learn's."""
 
-    def __init__(self, name: str) -> None:
-        self.name = name
-
-    def __get__(self, instance: object, owner: type) -> Any:
-        import proxcy
-
-        return getattr(proxcy, self.name)
-
-
-class _CompatibleModel(CompatibleKeywords, LeastSquaresModel):
     __metadata_request__fit = {"check_input": UNUSED}
 
     @documented
@@ -147,75 +137,6 @@ class _CompatibleModel(CompatibleKeywords, LeastSquaresModel):
             fit: Any = problem.fit
             l2 = alphas[:, None] * problem.terms.l2
             finish.round_to_float32(found, fit.norms, fit.means, l2, self.tol)
-
-
-@documented
-@dataclass(eq=False, repr=False)
-class ElasticNet(_CompatibleModel):
-    """Least squares with L1 and squared L2 penalties, in place of scikit-learn's.
-
-    Minimises ``mean((y - X w - b)**2) / 2 + alpha * l1_ratio * norm(w, 1)
-    + alpha * (1 - l1_ratio) * norm(w)**2 / 2``.
-
-    Parameters
-    ----------
-    {alpha}
-    {l1_ratio}
-    {solving}
-    {compatible}
-
-    Attributes
-    ----------
-    {fitted}
-    sparse_coef_ : sparse matrix
-        `coef_`, sparse.
-
-    Examples
-    --------
-    >>> from proxcy import ElasticNet
-    >>> ElasticNet(alpha=1.0).fit([[-1, 1], [1, 1]], [-2, 2]).coef_.round(6)
-    array([1., 0.])
-    """
-
-    __module__ = "proxcy"
-    path = _PathFunction("enet_path")
-
-    alpha: float = 1.0
-    _: KW_ONLY
-    l1_ratio: float = 0.5
-
-
-@documented
-@dataclass(eq=False, repr=False)
-class Lasso(_CompatibleModel):
-    """Least squares with an L1 penalty, in place of scikit-learn's.
-
-    Minimises ``mean((y - X w - b)**2) / 2 + alpha * norm(w, 1)``.
-
-    Parameters
-    ----------
-    {alpha}
-    {solving}
-    {compatible}
-
-    Attributes
-    ----------
-    {fitted}
-    sparse_coef_ : sparse matrix
-        `coef_`, sparse.
-
-    Examples
-    --------
-    >>> from proxcy import Lasso
-    >>> Lasso(alpha=0.5).fit([[-1, 1], [1, 1]], [-2, 2]).coef_.round(6)
-    array([1.5, 0. ])
-    """
-
-    __module__ = "proxcy"
-    path = _PathFunction("enet_path")
-    l1_ratio = 1.0
-
-    alpha: float = 1.0
 
 
 @documented

@@ -5,7 +5,6 @@ import numpy as np
 from proxcy._metrics.terms import Terms
 from proxcy._problems.certificate import Certificate
 from proxcy._problems.datafit import Datafit, Point
-from proxcy._problems.start import is_feasible
 from proxcy._typing import Array
 
 
@@ -16,6 +15,6 @@ def is_separated(fit: Datafit, terms: Terms, coef: Array, point: Point, proof: C
     if terms.penalty(coef) > 0 or min(terms.l1_radius, terms.l2_radius) < np.inf:
         return False
     ray = 1e100 * coef
-    if (terms.clip(ray) != ray).any() or not is_feasible(terms, ray):
+    if (terms.clip(ray) != ray).any() or not terms.admits(ray):
         return False
     return fit.separated(point)

@@ -5,8 +5,6 @@ import numpy as np
 from proxcy._metrics.terms import Terms
 from proxcy._typing import Array
 
-is_feasible = Terms.admits
-
 
 def fill_one_row(terms: Terms, w: Array, gradient: Array) -> Array | None:
     """If one row is violated, a feasible point that moves few entries, the cheapest first."""

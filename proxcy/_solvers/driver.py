@@ -27,6 +27,14 @@ class Record(NamedTuple):
     residual: float
 
 
+_COLUMNS = np.dtype(list(Record.__annotations__.items()))
+
+
+def history_table(records: list[Record]) -> np.recarray:
+    """A history as users see it."""
+    return np.array(records, _COLUMNS).view(np.recarray)
+
+
 @dataclass(frozen=True, slots=True)
 class Options:
     """How to solve. A `max_iter` of None is the method's own default."""

@@ -5,10 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from proxcy._solvers.driver import CONVERGED, Record
+from proxcy._solvers.driver import CONVERGED, Record, history_table
 from proxcy._typing import Array
-
-COLUMNS = [(name, np.int64 if name == "iteration" else np.float64) for name in Record._fields]
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,5 +70,5 @@ def result_of(x: Array, best: Record, method: str, status: str, history: list[Re
         method,
         float(best.gap) if best.gap < np.inf else np.nan,
         float(best.residual),
-        np.array(history, COLUMNS).view(np.recarray),
+        history_table(history),
     )

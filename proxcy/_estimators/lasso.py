@@ -1,6 +1,6 @@
-"""scikit-learn's path functions."""
+"""scikit-learn's lasso and elastic net, and their path functions."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from proxcy._estimators import inputs
 from proxcy._estimators.base import Problem
 from proxcy._estimators.data import Data
 from proxcy._estimators.docs import documented
-from proxcy._estimators.least_squares import ElasticNet
+from proxcy._estimators.least_squares import CompatibleModel
 from proxcy._estimators.paths import trace
 from proxcy._metrics.terms import Groups, Terms
 from proxcy._threads import single_blas
@@ -111,13 +111,30 @@ def enet_path(
     return (*result, np.maximum(found.n_iters, 1).tolist()) if return_n_iter else result
 
 
-def lasso_path(X: ArrayLike, y: ArrayLike, **keywords: Any) -> tuple[Any, ...]:
+def lasso_path(
+    X: ArrayLike,
+    y: ArrayLike,
+    *,
+    eps: float = 1e-3,
+    n_alphas: int | None = None,
+    alphas: int | ArrayLike | None = 100,
+    precompute: Any = "auto",
+    Xy: ArrayLike | None = None,
+    copy_X: bool = True,
+    coef_init: ArrayLike | None = None,
+    verbose: bool = False,
+    return_n_iter: bool = False,
+    positive: bool = False,
+    **params: Any,
+) -> tuple[Any, ...]:
     """The path of `Lasso` without an intercept, in place of scikit-learn's.
 
     Parameters
     ----------
-    X, y, **keywords
-        As for `enet_path`, without ``l1_ratio``.
+    X, y, eps, n_alphas, alphas, precompute, Xy, copy_X, coef_init, verbose, return_n_iter, positive
+        As for `enet_path`.
+    **params
+        As for `enet_path`.
 
     Returns
     -------
@@ -131,7 +148,90 @@ def lasso_path(X: ArrayLike, y: ArrayLike, **keywords: Any) -> tuple[Any, ...]:
     >>> alphas, coefs.round(6)
     (array([2. , 1. , 0.5]), array([[0. , 1. , 1.5]]))
     """
-    return enet_path(X, y, l1_ratio=1.0, **keywords)
+    return enet_path(
+        X,
+        y,
+        l1_ratio=1.0,
+        eps=eps,
+        n_alphas=n_alphas,
+        alphas=alphas,
+        precompute=precompute,
+        Xy=Xy,
+        copy_X=copy_X,
+        coef_init=coef_init,
+        verbose=verbose,
+        return_n_iter=return_n_iter,
+        positive=positive,
+        **params,
+    )
+
+
+@documented
+@dataclass(eq=False, repr=False)
+class ElasticNet(CompatibleModel):
+    """Least squares with L1 and squared L2 penalties, in place of scikit-learn's.
+
+    Minimises ``mean((y - X w - b)**2) / 2 + alpha * l1_ratio * norm(w, 1)
+    + alpha * (1 - l1_ratio) * norm(w)**2 / 2``.
+
+    Parameters
+    ----------
+    {alpha}
+    {l1_ratio}
+    {solving}
+    {compatible}
+
+    Attributes
+    ----------
+    {fitted}
+    sparse_coef_ : sparse matrix
+        `coef_`, sparse.
+
+    Examples
+    --------
+    >>> from proxcy import ElasticNet
+    >>> ElasticNet(alpha=1.0).fit([[-1, 1], [1, 1]], [-2, 2]).coef_.round(6)
+    array([1., 0.])
+    """
+
+    __module__ = "proxcy"
+    path = staticmethod(enet_path)
+
+    alpha: float = 1.0
+    l1_ratio: float = 0.5
+
+
+@documented
+@dataclass(eq=False, repr=False)
+class Lasso(CompatibleModel):
+    """Least squares with an L1 penalty, in place of scikit-learn's.
+
+    Minimises ``mean((y - X w - b)**2) / 2 + alpha * norm(w, 1)``.
+
+    Parameters
+    ----------
+    {alpha}
+    {solving}
+    {compatible}
+
+    Attributes
+    ----------
+    {fitted}
+    sparse_coef_ : sparse matrix
+        `coef_`, sparse.
+
+    Examples
+    --------
+    >>> from proxcy import Lasso
+    >>> Lasso(alpha=0.5).fit([[-1, 1], [1, 1]], [-2, 2]).coef_.round(6)
+    array([1.5, 0. ])
+    """
+
+    __module__ = "proxcy"
+    path = staticmethod(enet_path)
+    l1_ratio = 1.0
+
+    alpha: float = 1.0
 
 
 def _multi_task(model: ElasticNet, data: Data) -> Problem:
