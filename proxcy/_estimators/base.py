@@ -1,7 +1,7 @@
 """What every linear estimator does: read the data, state the problem, solve it and publish."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -20,6 +20,7 @@ from proxcy._estimators.parameters import choice, flag, per_feature, share
 from proxcy._metrics.terms import Terms
 from proxcy._problems.datafit import Datafit
 from proxcy._problems.least_squares import LeastSquaresFit
+from proxcy._problems.start import vetted
 from proxcy._solvers import select
 from proxcy._solvers.batch import Solutions
 from proxcy._solvers.driver import Options, history_table
@@ -148,20 +149,29 @@ class LinearModel(SolverKeywords, BaseEstimator, ABC):
     def _check_problem(self, problem: Problem, alpha: float) -> None:
         """Refuse a problem that float64 cannot hold at this alpha."""
 
+    def _solutions(self, problem: Problem, solve: Callable[[Datafit], Solutions]) -> Solutions:
+        """Call `solve` on the problem's fit, or on a tamer one that has the same solutions."""
+        return solve(problem.fit)
+
     def _solve(self, problem: Problem) -> Self:
         data, fit, unit_terms = problem
         alpha, options = _checks.nonnegative(self.alpha, "alpha"), self._options()
         self._check_problem(problem, alpha)
         terms, count = unit_terms.scaled(alpha), data.y.size // len(data.y)
-        starts, records = self._starts(fit, terms, count), []
-        if count > 1:
-            assert isinstance(fit, LeastSquaresFit)
-            found = solve_targets(fit, data.y, terms, options, starts)
-        else:
+        starts = self._starts(fit, terms, count)
+        records: list[Record] = []
+
+        def solve(fit: Datafit) -> Solutions:
+            if count > 1:
+                assert isinstance(fit, LeastSquaresFit)
+                return solve_targets(fit, data.y, terms, options, starts)
             solution = select.solve(fit, terms, options, None if starts is None else starts[0])
             found = Solutions.empty(solution.method, 1, terms, np.shape(solution.intercept))
             found.store(0, solution)
-            records = solution.history
+            records[:] = solution.history
+            return found
+
+        found = self._solutions(problem, solve)
         self._finish(problem, found, np.array([alpha]))
 
         one = 0 if count == 1 else slice(None)
@@ -182,7 +192,12 @@ class LinearModel(SolverKeywords, BaseEstimator, ABC):
         if not (flag(self.warm_start, "warm_start") and hasattr(self, "coef_")):
             return None
         coefs = _checks.finite_array(self.coef_, "coef_")
-        return coefs.reshape(count, size).copy() if coefs.size == count * size else None
+        if coefs.size != count * size:
+            return None
+        if count > 1:  # each is vetted beside its own target
+            return coefs.reshape(count, size)
+        start = vetted(fit, terms, coefs.ravel())
+        return None if start is None else start[None]
 
     def _finish(self, problem: Problem, found: Solutions, alphas: Array) -> None:
         """Make exact the structure that solvers reach only to round-off."""

@@ -1,6 +1,7 @@
 """Regression with a loss other than least squares: Poisson and Huber."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
 
@@ -14,7 +15,7 @@ from proxcy._designs.chunked import gathered
 from proxcy._estimators import inputs
 from proxcy._estimators.base import LinearModel, Problem, predictor
 from proxcy._estimators.constraints import ConstraintKeywords
-from proxcy._estimators.data import Data
+from proxcy._estimators.data import Data, linear_predictor
 from proxcy._estimators.docs import documented
 from proxcy._estimators.lazy import blockwise
 from proxcy._estimators.least_squares import LinearRegressor
@@ -22,7 +23,11 @@ from proxcy._estimators.outliers import refuse_outliers
 from proxcy._estimators.parameters import choice
 from proxcy._losses import HuberLoss, Loss, PoissonLoss
 from proxcy._problems.datafit import Datafit
+from proxcy._solvers.batch import Solutions
 from proxcy._typing import Array
+
+# How many robust deviations from its median a value of y may lie before Huber's fit draws it in.
+FAR = 1e3
 
 
 def stacked_losses(loss: Loss, eta: Array) -> Array:
@@ -222,11 +227,36 @@ class SparseHuberRegressor(LinearRegressor, GeneralizedLinearModel):
     def _datafit(self, data: Data) -> Datafit:
         return data.glm(HuberLoss(data.y, self.delta_), self.fit_intercept)
 
+    def _solutions(self, problem: Problem, solve: Callable[[Datafit], Solutions]) -> Solutions:
+        """Draw in the far values of y, whose loss would swamp the objective and with it `tol`.
+
+        That moves no slope while their residuals stay beyond delta. One that does not is let out.
+        """
+        data, y, delta = problem.data, problem.data.y, self.delta_
+        if not problem.fit.local or np.ptp(y) <= FAR * delta:
+            return solve(problem.fit)
+        weights = np.ones(len(y)) if data.weights is None else data.weights
+        centre = _median(y, weights)
+        reach = np.full(len(y), FAR * max(delta, _robust_deviation(y, weights)))
+        while len(far := np.flatnonzero(np.abs(y - centre) > reach)):
+            near, sides = y.copy(), np.sign(y[far] - centre)
+            near[far] = centre + sides * reach[far]
+            found = solve(data.glm(HuberLoss(near, delta), self.fit_intercept))
+            eta = linear_predictor(data.X[far], found.coefs, found.intercepts)
+            # The margin allows for a point that is only near the optimum.
+            reached = (sides * (near[far] - eta) < delta + reach[far] / 2).any(axis=0)
+            if not reached.any():
+                return found
+            reach[far[reached]] *= FAR
+        return solve(problem.fit)
+
     def _slope_size(self, data: Data) -> float:
         return self.delta_
 
     def _held_out_losses(self, y: Array, eta: Array) -> Array:
-        return stacked_losses(HuberLoss(y, self.delta_), eta)
+        # A row this far from every prediction adds to all alike, and would round away the rest.
+        reach = 1e9 * max(self.delta_, np.abs(eta).max())
+        return stacked_losses(HuberLoss(np.clip(y, -reach, reach), self.delta_), eta)
 
 
 def _median(values: Array, weights: Array) -> float:

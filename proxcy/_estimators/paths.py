@@ -16,6 +16,7 @@ from proxcy._estimators.data import Data
 from proxcy._estimators.docs import documented
 from proxcy._estimators.grid import alpha_grid
 from proxcy._estimators.inputs import read_target
+from proxcy._problems.start import vetted
 from proxcy._solvers.batch import Solutions
 from proxcy._solvers.path import solve_path
 from proxcy._threads import single_blas
@@ -151,7 +152,10 @@ def follow(
     """Solve at each of the decreasing `alphas`. The caller does the warning."""
     options = replace(model._options(), verbose=False)
     model._check_problem(problem, alphas[-1])
-    return solve_path(problem.fit, problem.terms, alphas, options, start, progress)
+    start = vetted(problem.fit, problem.terms.scaled(alphas[0]), start)
+    return model._solutions(
+        problem, lambda fit: solve_path(fit, problem.terms, alphas, options, start, progress)
+    )
 
 
 def trace(

@@ -99,7 +99,8 @@ class PoissonLoss(Loss):
 
     def gaps(self, eta: Array, slopes: Array, scale: float) -> Array:
         means = np.exp(np.clip(eta, -700, self.LARGEST))
-        return kl_div((1 - scale) * self.y + scale * means, means)
+        # A row without weight can be fitted so badly that this overflows.
+        return np.minimum(kl_div((1 - scale) * self.y + scale * means, means), 1e300)
 
     def first_intercept(self, eta: Array, weights: Array) -> float:
         top = eta[weights > 0].max()

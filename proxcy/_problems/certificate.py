@@ -200,7 +200,8 @@ def _row_round_off(rows: Rows, coef: Array, norms: Array, point: Point) -> Array
     curved = norms > 0
     whole = np.full(len(coef), np.abs(coef).max())
     reach = point.magnitude / (point.curvature or 1.0)
-    whole[curved] = np.minimum(whole[curved], reach / norms[curved])
+    with np.errstate(over="ignore"):
+        whole[curved] = np.minimum(whole[curved], reach / norms[curved])
     return SLACK * (entries @ (np.abs(coef) + whole / 10 * (coef != 0)))
 
 

@@ -3,7 +3,27 @@
 import numpy as np
 
 from proxcy._metrics.terms import Terms
+from proxcy._problems.datafit import Datafit
 from proxcy._typing import Array
+
+
+def vetted(fit: Datafit, terms: Terms, coef: Array | None) -> Array | None:
+    """A user's warm start, or None if a cold one is safer.
+
+    Round-off is judged by the size of the coefficients. Huge ones that cancel, as on duplicate
+    columns after a change of units, would pass for an optimum whatever they predict.
+    """
+    if coef is None:
+        return None
+    coef, origin = terms.clip(np.where(fit.norms > 0, coef, 0)), terms.clip(np.zeros(len(coef)))
+    cold = fit.evaluate(origin)
+    with np.errstate(all="ignore"):
+        if not fit.magnitude(coef - origin, 0) <= 1e4 * cold.magnitude / (cold.curvature or 1.0):
+            return None
+        if not terms.admits(origin):
+            return coef
+        objective = fit.evaluate(coef).value + terms.penalty(coef)
+    return coef if objective < cold.value + terms.penalty(origin) else None
 
 
 def fill_one_row(terms: Terms, w: Array, gradient: Array) -> Array | None:

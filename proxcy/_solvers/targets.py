@@ -10,6 +10,7 @@ from proxcy._metrics.dense_lifting import row_stiffness
 from proxcy._metrics.terms import Terms
 from proxcy._problems.certificate import certify_lifted
 from proxcy._problems.least_squares import LeastSquaresFit, centre
+from proxcy._problems.start import vetted
 from proxcy._solvers import proximal_newton, select
 from proxcy._solvers.batch import Solutions
 from proxcy._solvers.driver import Options
@@ -29,7 +30,8 @@ def solve_targets(
     """
     count = Y.shape[1]
     with single_blas:
-        first = select.solve(fit, terms, options, None if coefs is None else coefs[0])
+        start = None if coefs is None else vetted(fit, terms, coefs[0])
+        first = select.solve(fit, terms, options, start)
         found = Solutions.empty(first.method, count, terms)
         left = np.ones(count, bool)
         if first.method == proximal_newton.METHOD and _gram_pays(fit, terms, count, options):
@@ -39,7 +41,7 @@ def solve_targets(
 
         def run(k: int) -> None:
             target = fit.with_target(np.ascontiguousarray(Y[:, k], float))
-            start = None if coefs is None else coefs[k]
+            start = None if coefs is None else vetted(target, terms, coefs[k])
             found.store(k, select.solve(target, terms, replace(options, verbose=False), start))
 
         parallel_map(run, np.flatnonzero(left).tolist())

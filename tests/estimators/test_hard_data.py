@@ -199,3 +199,66 @@ def test_labels_are_kept(labels):
     model = proxcy.SparseLogisticRegression().fit(X, y.tolist())
     assert model.classes_.tolist() == labels
     assert model.predict(X).dtype == y.dtype and (model.predict(X) == y).all()
+
+
+@every_solver
+@pytest.mark.parametrize("name", MODELS)
+def test_a_warm_start_in_other_units(name, solver):
+    model = on(name, solver, warm_start=True)
+    X, y = sample(model)
+    X = np.c_[X, X[:, 0], np.eye(3)[np.arange(60) % 3]]
+    expected = model.fit(X, y).predict(X), model.coef_.flat[1]
+    for size in 1e8, 1e17, 1e200:
+        model.coef_ = size * np.array([1.0, 0, 0, 0, 0, 0, -1, 1, 1, 1])
+        assert model.fit(X, y).predict(X) == pytest.approx(expected[0], abs=1e-3)
+        assert model.coef_.flat[1] == pytest.approx(expected[1], abs=1e-3)
+
+
+def test_far_starts_of_paths_and_several_targets():
+    X, y = sample(proxcy.Lasso())
+    X, far = np.c_[X, X[:, 0]], 1e17 * np.array([1.0, 0, 0, 0, 0, 0, -1])
+    cold = proxcy.lasso_path(X, y, alphas=[0.1])[1]
+    assert np.array_equal(proxcy.lasso_path(X, y, alphas=[0.1], coef_init=far)[1], cold)
+    model = proxcy.Lasso(0.1, fit_intercept=False, warm_start=True)
+    model.coef_ = np.array([far, far])
+    assert model.fit(X, np.c_[y, y]).predict(X) == pytest.approx(X @ cold.repeat(2, 1), abs=1e-5)
+
+
+@every_solver
+@pytest.mark.parametrize("settings", [{}, {"alpha": 0}, {"l1_ratio": 0}, {"bounds": (-5, 5)}])
+def test_huber_ignores_how_far_an_outlier_is(settings, solver):
+    model = on("huber", solver, **settings)
+    X, y = sample(model)
+    y[:2] = 50, -50
+    expected = changed(model, tol=1e-12).fit(X, y).coef_
+    for size in 1e10, 9.97e36:
+        y[:2] = size, -size
+        assert model.fit(X, y).coef_ == pytest.approx(expected, abs=5e-3)
+
+
+def test_huber_follows_a_far_value_that_a_feature_explains():
+    X, y = sample(MODELS["huber"])
+    X[0, 0], y[:2] = 1e5, (1e5, 50)
+    expected = changed(MODELS["huber"], tol=1e-12).fit(X, y)
+    y[1] = 1e30
+    model = changed(MODELS["huber"]).fit(X, y)
+    assert model.predict(X[:1]) == pytest.approx(1e5, abs=0.5)
+    assert model.coef_ == pytest.approx(expected.coef_, abs=5e-3)
+
+
+def test_huber_cross_validates_past_a_fill_value():
+    X, y = sample(MODELS["huber"])
+    search = proxcy.PathCV(MODELS["huber"], alphas=6, eps=0.01, cv=3)
+    near, far = (changed(search).fit(X, np.r_[size, y[1:]]) for size in (50, 9.97e36))
+    assert far.alpha_ == pytest.approx(near.alpha_) and far.alpha_ < far.alphas_[0]
+    assert far.coef_ == pytest.approx(near.coef_, abs=5e-3)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_rows_without_weight_may_hold_anything_finite(name):
+    X, y = sample(MODELS[name])
+    expected = changed(MODELS[name]).fit(X[4:], y[4:]).coef_
+    X[:4] *= 1e17
+    y[:4] = y[:4] if name == "logistic" else 1e17
+    found = changed(MODELS[name]).fit(X, y, np.arange(60) >= 4).coef_
+    assert found == pytest.approx(expected, abs=1e-3)
