@@ -38,7 +38,8 @@ def gradient_peers(X: np.ndarray, y: np.ndarray, alpha: float) -> dict[str, Cont
 
         peers["pyproximal"] = Contestant(fista, COUNTS)
     if installed("copt"):
-        import copt
+        import copt.loss
+        import copt.penalty
 
         def backtracking(count: float) -> np.ndarray:
             fit, prox = copt.loss.SquareLoss(X, y).f_grad, copt.penalty.L1Norm(alpha).prox

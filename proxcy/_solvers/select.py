@@ -1,6 +1,7 @@
 """The table behind ``solver="auto"``, and the one door to the solvers for a regression problem."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,13 +12,15 @@ from proxcy._metrics.terms import Multipliers, Terms
 from proxcy._problems.datafit import Datafit
 from proxcy._problems.feasibility import raise_if_infeasible
 from proxcy._solvers import admm, proximal_gradient, proximal_newton
-from proxcy._solvers.driver import Options, Solution
+from proxcy._solvers.driver import LIMIT, STALLED, Options, Solution
 from proxcy._solvers.term_prox import has_prox
 from proxcy._threads import single_blas
 from proxcy._typing import Array
 
 # From this many variables and chaining rows on, Newton's dense factor loses to a sparse one.
-MANY_CHAINED = 1500
+MANY_CHAINED = 600
+# Up to this many features Newton can take over, if ADMM has not finished in this many iterations.
+NEWTON_REACH, ADMM_TRIAL = 2000, 1500
 
 
 class Method(NamedTuple):
@@ -88,6 +91,17 @@ def choose(fit: Datafit, terms: Terms, method: str) -> str:
     return method
 
 
+def _newton_can_take_over(fit: Datafit, terms: Terms, options: Options) -> bool:
+    """Whether "auto" chose ADMM for speed alone, which ill-conditioning can undo."""
+    return (
+        options.method == "auto"
+        and options.max_iter is None
+        and fit.n_features <= NEWTON_REACH
+        and METHODS[proximal_newton.METHOD].takes(terms)
+        and not _no_room_for_newton(fit, terms)
+    )
+
+
 def solve(
     fit: Datafit,
     terms: Terms,
@@ -97,8 +111,13 @@ def solve(
 ) -> Solution:
     """Minimise ``fit + terms`` from a warm start, if one is given. The caller does the warning."""
     with single_blas:
-        method = METHODS[choose(fit, terms, options.method)]
-        found = method.solve(fit, terms, options, coef, multipliers)
+        name = choose(fit, terms, options.method)
+        if name == admm.METHOD and _newton_can_take_over(fit, terms, options):
+            found = admm.solve(fit, terms, replace(options, max_iter=ADMM_TRIAL), coef, multipliers)
+            if found.status in (LIMIT, STALLED):
+                found = proximal_newton.solve(fit, terms, options, found.coef, found.multipliers)
+        else:
+            found = METHODS[name].solve(fit, terms, options, coef, multipliers)
         if found.certificate.gap == np.inf:
             raise_if_infeasible(terms)
         return found

@@ -178,6 +178,15 @@ def test_admm_on_the_smaller_side_and_by_conjugate_gradients(storage):
     assert found.certificate.objective == pytest.approx(exact.certificate.objective, 2e-6)
 
 
+def test_newton_takes_over_from_a_slow_admm(monkeypatch):
+    fit, terms = squares(*correlated_data(400, 310)), make_terms(310, rows=chain(310, l1=0.1))
+    quick = solve(fit, terms, "auto")
+    monkeypatch.setattr(select, "ADMM_TRIAL", 3)
+    rescued = solve(fit, terms, "auto")
+    assert (quick.method, rescued.method) == ("admm", "proximal_newton") and rescued.converged
+    assert_allclose(rescued.coef, quick.coef, atol=1e-6)
+
+
 def test_the_table(monkeypatch):
     fit = squares(*correlated_data(10, P))
     assert select.choose(fit, WITHOUT["monotone"], "auto") == "proximal_newton"

@@ -1,7 +1,5 @@
 """Proximal gradient on any smooth g and any h with a prox, and its case g = 0."""
 
-import math
-
 import numpy as np
 
 from proxcy import functions
@@ -31,7 +29,7 @@ def proximal_gradient(
     """A given `step` is kept; otherwise it is found by backtracking."""
     g, h = problem.g, problem.h
     x, _, gradient = problem.start(x)
-    first = step or 1 / (g.curvature(x, gradient) or norm(gradient) / (norm(x) or 1) or 1)
+    first = step or g.short_step(x, gradient)
     smooth = Smooth(len(x), g.evaluate, g.quadratic)
     loop = GradientLoop(
         smooth, h.oracle(), x, np.ones(len(x)), first, accelerated, restart, step is None
@@ -58,7 +56,7 @@ def proximal_point(
         first = problem.h.natural_step(x) or 1.0
     else:
         x, _, gradient = problem.start(x)
-        first = 1 / (g.curvature(x, gradient) or 1)
+        first = g.short_step(x, gradient)
 
     solved = [True]
 
@@ -86,7 +84,7 @@ def proximal_point(
             point = Iterate(x, problem(x), loop.gradient, loop.subgradient, loop.step, error)
         else:
             gradient = g.gradient(x)
-            short = min(1 / (g.curvature(x, gradient) or math.ulp(1e-100)), loop.step)
+            short = min(g.short_step(x, gradient), loop.step)
             point = Iterate(x, problem(x), gradient, problem.subgradient(x, gradient, short), short)
         for term in (g, h):
             term.tighten(judge.driver.n_iter, norm(x - before))

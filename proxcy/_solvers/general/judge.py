@@ -7,7 +7,8 @@ directions in which the iterates are slow.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from itertools import repeat
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -22,6 +23,9 @@ from proxcy.functions._base import norm
 UNBOUNDED = "the objective falls without bound"
 # Iterates that tend to zero have arrived at the round-off of this share of their largest size.
 MEMORY = 1e-3
+
+# Arguments of a prox, each with its step.
+Path = Iterable[tuple[Array, float]]
 
 
 class Problem(Protocol):
@@ -43,6 +47,10 @@ class Iterate(NamedTuple):
     error: float = 0.0  # that an inexact prox leaves in their sum
     miss: float = 0.0  # of a splitting's constraint, relative to its terms
     slack: float = 0.0  # what that miss may be worth in the objective
+
+
+def _along(base: Array, ray: Array, lengths: Array) -> Iterator[Array]:
+    return (base + length * ray for length in lengths)
 
 
 class Judge:
@@ -87,7 +95,7 @@ class Judge:
             gap = self.problem.gap(x, point.gradient)
             done = gap <= target
             near = residual <= self.tol and excess * size + point.slack <= target
-            trusted = blind or (near and not gap < math.inf)
+            trusted = (blind or near) and not gap < math.inf
             if not done and (rounded or trusted):
                 done = self._stands(point, pull, promise, trusted)
             self._due = count + 1 + count // 30
@@ -125,17 +133,21 @@ class Judge:
             # The response of an entry grows with its unit, so this is steepest descent in no units.
             ray = -pull / np.maximum(response / response.max(), 1e-30) ** 2
             rays.append(ray * (point.step * norm(pull) / (norm(ray) or 1)))
-        return not any(self._falls(point, ray, margin) for ray in rays if ray.any())
+        # The prox maps `base` back to x, and bends each ray along the structure of h.
+        base, lengths = x + point.step * point.subgradient, 8.0 ** np.arange(70)
+        paths: list[Path] = [((x - step * point.gradient, step) for step in point.step * lengths)]
+        paths += [zip(_along(base, ray, lengths), repeat(point.step)) for ray in rays if ray.any()]
+        level = self.problem(x)
+        return not (
+            math.isfinite(level) and any(self._falls(path, level, margin) for path in paths)
+        )
 
-    def _falls(self, point: Iterate, ray: Array, margin: float) -> bool:
-        """Whether the objective falls by `margin` anywhere along the ray, bent by the prox."""
-        # The prox maps this back to x.
-        base = point.x + point.step * point.subgradient
-        level = self.problem(point.x)
-        for length in 8.0 ** np.arange(70):
-            if not (math.isfinite(level) and norm(trial := base + length * ray) < 1e120):
+    def _falls(self, path: Path, level: float, margin: float) -> bool:
+        """Whether the objective falls by `margin`, before it rises, at the proxes on a path."""
+        for trial, step in path:
+            if not (norm(trial) < 1e120 and step < 1e250):
                 break
-            change = self.problem(self.problem.h.prox(trial, point.step)) - level
+            change = self.problem(self.problem.h.prox(trial, step)) - level
             if not abs(change) <= margin:
                 return change < 0
         return False

@@ -94,12 +94,10 @@ class Newton:
         return hessian.matvec if _checks.is_operator(hessian) else as_metric(hessian, size)
 
     def short_step(self) -> float:
-        """About the step that proximal gradient could take."""
         curvature = 0.0
         if isinstance(self.model, Metric) and self.bfgs is None:
             curvature = self.model._diagonal.max()
-        curvature = curvature or self.problem.g.curvature(self.x, self.gradient)
-        return 1 / (curvature or norm(self.gradient) / (norm(self.x) or 1) or 1)
+        return self.problem.g.short_step(self.x, self.gradient, curvature)
 
     def minimum(self, forcing: float) -> tuple[Array, float]:
         """The model's minimum, to the relative error `forcing`, and the fall that it predicts."""

@@ -101,6 +101,11 @@ class Term:
         sizes = np.full(len(x), norm(x) / math.sqrt(len(x)) or 1.0)
         return norm(self.response(x, gradient, sizes)) / norm(sizes)
 
+    def short_step(self, x: Array, gradient: Array, curvature: float = 0.0) -> float:
+        """About the step that proximal gradient can take, from the `curvature` if it is known."""
+        curvature = curvature or self.curvature(x, gradient) or norm(gradient) / (norm(x) or 1)
+        return 1 / min(max(curvature or 1.0, 1e-150), 1e300)
+
     def natural_step(self, x: Array) -> float | None:
         """The step at which the prox goes much of the way to a minimum, if x reveals one."""
         if self.inexact or not (value := self(x)) < math.inf:

@@ -182,6 +182,12 @@ def test_an_optimum_of_zero_at_zero(method, start):
     assert np.abs(result.x).max() < 1e-12 * start
 
 
+def test_landing_on_zero_is_not_convergence():
+    g = F.LeastSquares(aslinearoperator(np.array([[0.0, 0, 0, -1]])), [1.01])
+    result = minimize(g, F.Linf(), [1, 3, -1, -1], method="proximal_gradient", tol=1e-9)
+    assert result.fun == pytest.approx(0.51, rel=1e-9)
+
+
 @every_method
 @pytest.mark.parametrize("kind", ["units", "rotated"])
 def test_ill_conditioning_is_solved_or_reported(method, kind):
