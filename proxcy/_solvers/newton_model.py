@@ -79,18 +79,22 @@ class NewtonModel:
             self.dense.extend(fit.hessian(point, self.dense.size, caution))
         return self.dense
 
-    def release(self, working: WorkingSet, support: int) -> bool:
-        """Give up the Gram block if a smaller one can be formed in less than a pass over X.
+    def prune(self, working: WorkingSet, wanted: Array) -> None:
+        """Cut the working set down to the `wanted` features, and the Gram block with it.
 
-        Returns whether the working set is free to lose features.
+        A feature whose products are already paid for is let go only once such idle ones are the
+        bulk of the block, because some will be asked for again.
         """
-        fit = working.fit
-        if self.dense is not None and not working.complete and fit.n_features > 2 * support:
-            size = 2 * support + working.batch
-            cost = fit.hessian_cost() * (size / fit.n_features) ** 2 + size**3 / 100
-            if cost < working.whole.pass_cost():
-                self.dense = None
-        return self.dense is None
+        before = working.columns
+        if working.complete:
+            return
+        if self.dense is None:
+            working.prune(wanted)
+        elif len(before) > 2 * np.count_nonzero(wanted[before]) + working.batch:
+            working.prune(wanted)
+            kept = np.flatnonzero(working.held[before[: self.dense.size]])
+            block = self.dense.hessian[np.ix_(kept, kept)]
+            self.dense = DenseModel(block) if len(kept) else None
 
     def can_use_qr(self, fit: Datafit, terms: Terms) -> bool:
         size = fit.n_features + (0 if terms.rows is None else len(terms.rows))

@@ -137,8 +137,8 @@ class _Follower:
                 suspects, ratios = self.missed
                 pressures[suspects] = np.maximum(pressures[suspects], alphas[-1] * ratios)
             support = int(np.count_nonzero(solver.coef))
-            if self.missed is None and solver.model.release(working, support):
-                working.prune(solver.coef)
+            if self.missed is None:
+                solver.model.prune(working, solver.coef != 0)
             working.grow(alphas[-1] * terms.l1, pressures, support)
         sub, unit = working.fit, working.terms(terms)
         assert isinstance(sub, Quadratic)

@@ -170,10 +170,10 @@ class ProximalNewton:
             if terms.separable:
                 relaxation = working.relaxation(terms, pressures)
             support = int(np.count_nonzero(self.coef))
-            if guess is None and self.feasible and self.model.release(working, support):
+            if guess is None and self.feasible:
                 # At the final penalty, a feature that nearly violates would only come back.
                 near = relaxation == 1 and working.held & (pressures > NEAR * priced.l1)
-                working.prune((self.coef != 0) | near)
+                self.model.prune(working, (self.coef != 0) | near)
             if fit.quadratic and working.take_all_if_cheap(priced.l1, pressures):
                 self.model.block(fit, terms, self.point)
                 relaxation = 1.0

@@ -37,6 +37,10 @@ class WorkingSet:
             self._select, self._selected = whole.selector(), self.columns
             self._inverse_norms = 1 / np.maximum(whole.norms, 1e-150)
             self.batch = min(int(np.sqrt(8 * p)), max(whole.n_samples, 96))
+            # Of identical columns a lasso needs one; a ridge, a cap or a row may need them all.
+            capped = np.isfinite(terms.lower) & (terms.lower != 0)
+            capped |= np.isfinite(terms.upper) & (terms.upper != 0)
+            self._one_copy = terms.separable and not (terms.l2.any() or capped.any())
             self.prune(coef)
 
     def take(self, array: Array) -> Array:
@@ -57,7 +61,7 @@ class WorkingSet:
         """Let go of the features where `coef` is zero. `grow` must follow."""
         if not self.complete:
             self.held = self._whole_groups(self.kept | (coef != 0))
-            self.columns = np.flatnonzero(self.held)
+            self.columns = self.columns[self.held[self.columns]]
 
     def pressures(self, terms: Terms, slopes: Array) -> Array:
         """How hard each feature is pushed away from zero: past its L1 weight, it must move."""
@@ -101,6 +105,13 @@ class WorkingSet:
             self.columns, self.held, self.complete = np.arange(p), np.ones(p, bool), True
         return self.complete
 
+    def _highest(self, scores: Array, count: int) -> Array:
+        """Where the highest scores are. Equal scores mark copies of one column."""
+        best = np.argpartition(scores, -count)[-count:]
+        if self._one_copy and 4 * np.count_nonzero(np.diff(np.sort(scores[best]))) < 3 * count:
+            return np.unique(scores, return_index=True)[1][-count:]
+        return best
+
     def grow(self, weights: Array, pressures: Array, support: int) -> int:
         """Admit about half as many features as the support has. Returns the number of violators."""
         if self.complete:
@@ -113,7 +124,7 @@ class WorkingSet:
             count = min(max(self.batch, support // 2), 16 + 4 * violators)
             if len(candidates) > count:
                 scores = excess * self._inverse_norms[candidates]
-                candidates = np.sort(candidates[np.argpartition(scores, -count)[-count:]])
+                candidates = np.sort(candidates[self._highest(scores, count)])
             if self._groups is not None:
                 chosen = np.bincount(candidates, minlength=len(self.held))
                 candidates = np.flatnonzero(self._whole_groups(chosen))
