@@ -46,6 +46,23 @@ class DenseDesign(Design):
         most = 8 if across or p < 2048 else 2 + 2 * (n >= 1024)
         return [(top, bottom, 0, p) for top, bottom in split(n, work, grain=3e5, most=most)]
 
+    def _whole_rows(self) -> "DenseDesign | None":
+        """The view with every column, if picking these out of each row would be slower."""
+        if self.columns is None or not self.by_rows or 4 * self.n_features < self.lines.size:
+            return None
+        shift = np.zeros(self.lines.size)
+        shift[self.columns] = self.shift
+        return self._with(None, shift, None)
+
+    def matvec(self, coef: Array) -> Array:
+        if (whole := self._whole_rows()) is None or self.columns is None:
+            return super().matvec(coef)
+        return whole.matvec(np.bincount(self.columns, coef, whole.n_features))
+
+    def rmatvec(self, vector: Array) -> Array:
+        whole = self._whole_rows()
+        return super().rmatvec(vector) if whole is None else whole.rmatvec(vector)[self.columns]
+
     def survey(self, weights: Array, vector: Array, centre: bool) -> Survey:
         # Sums about one of a column's own values keep their digits, and are 0 for a constant.
         anchor = self.array[weights.argmax()].astype(float)
@@ -96,48 +113,38 @@ class DenseDesign(Design):
         gram.mirror(total, start)
         return total
 
-    def _tiling(self, count: int, by_rows: bool) -> tuple[list[Part], int, int]:
-        """Parts, and the height and width of blocks, for a product with `count` vectors."""
-        n, p = self.n_samples, self.n_features
-        pieces = split(n if by_rows else p, self.entries * (1 + count / 8), grain=3e5, most=8)
-        parts = [(a, b, 0, p) if by_rows else (0, n, a, b) for a, b in pieces]
-        if self.by_rows:
-            width = min(p, max(512, BLOCK // n))
-            return parts, max(BLOCK // width, 1), width
-        height = min(n, max(1024, BLOCK // p))
-        return parts, height, max(BLOCK // height, 1)
-
     def matmat(self, coefs: Array) -> Array:
         if len(coefs) == 1:
             return super().matmat(coefs)
-        out = np.zeros((len(coefs), self.n_samples))
-        parts, height, width = self._tiling(len(coefs), by_rows=True)
+        n, p = self.n_samples, self.n_features
+        out, width = np.zeros((len(coefs), n)), min(p, 512 if self.by_rows else 64)
 
-        def run(part: Part) -> None:
-            for rows, columns, block in self._blocks(part, height, width):
+        def run(piece: tuple[int, int]) -> None:
+            for rows, columns, block in self._blocks((*piece, 0, p), BLOCK // width, width):
                 blas.add_product(coefs[:, columns], block.T, out[:, rows])
 
-        parallel_map(run, parts)
+        parallel_map(run, split(n, self.entries * (1 + len(coefs) / 8), most=8 if n > p else 2))
         return out
 
     def rmatmat(self, vectors: Array) -> Array:
         if len(vectors) == 1:
             return super().rmatmat(vectors)
-        tall = self.n_samples > 4 * self.n_features
-        shape = (len(vectors), self.n_features)
-        shared = np.zeros(shape)
-        parts, height, width = self._tiling(len(vectors), by_rows=tall)
+        (count, n), p, others = vectors.shape, self.n_features, DenseDesign.wrap(vectors.T)
+        tall, width = n > 4 * p, 512 if self.by_rows else 192
 
-        def run(part: Part) -> Array:
-            out = np.zeros(shape) if part[0] else shared
-            for rows, columns, block in self._blocks(part, height, width):
-                blas.add_product(vectors[:, rows], block, out[:, columns])
-            return out
+        def run(piece: tuple[int, int]) -> Array:
+            rows, (start, stop) = (piece, (0, p)) if tall else ((0, n), piece)
+            outs = []
+            for left in range(start, stop, width):
+                right = min(left + width, stop)
+                outs.append(np.zeros((count, right - left)))
+                gram.add_cross(
+                    others.tile(*rows, 0, count), self.tile(*rows, left, right), outs[-1]
+                )
+            return np.hstack(outs)
 
-        for out in parallel_map(run, parts):
-            if out is not shared:
-                shared += out
-        return shared
+        pieces = parallel_map(run, split(n if tall else p, self.entries * (1 + count / 8), most=8))
+        return np.sum(pieces, axis=0) if tall else np.hstack(pieces)
 
     def copy_columns(self, out: Array) -> None:
         """Write Z into the Fortran-ordered `out`."""

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from proxcy._designs.base import Design, Part, Survey, require_finite_moments
-from proxcy._kernels import gram
+from proxcy._kernels import gram, transpose
 from proxcy._kernels.lines import Lines
 from proxcy._threads import parallel_map, split
 from proxcy._typing import Array
@@ -24,16 +24,32 @@ def _lines(matrix: Any, size: int) -> Lines:
     )
 
 
+def _by_columns(X: Any) -> Any:
+    """X as CSC. Always a new object, because SciPy records and repairs the format in place."""
+    from scipy.sparse import csc_array
+
+    n, p = X.shape
+    if X.format != "csr" or not max(4 * p, 1e5) < X.nnz or max(n, X.nnz) >= 2**31:
+        return csc_array(X)
+    rows, middle = _lines(X, p), int(np.searchsorted(X.indptr, X.nnz // 2))
+    halves, cursors = [(0, middle), (middle, n)], np.zeros((2, p), np.intp)
+    parallel_map(lambda k: transpose.tally(rows, *halves[k], cursors[k]), [0, 1])
+    starts = np.append(0, np.cumsum(cursors[0] + cursors[1]))
+    cursors[:] = starts[:-1], starts[:-1] + cursors[0]
+    values, positions = np.empty(X.nnz, X.dtype), np.empty(X.nnz, np.int32)
+    parallel_map(
+        lambda k: transpose.scatter(rows, *halves[k], cursors[k], values, positions), [0, 1]
+    )
+    return csc_array((values, positions, starts.astype(np.int32)), shape=X.shape)
+
+
 class SparseDesign(Design):
     matrix: Any
     counts: Array
 
     @classmethod
     def wrap(cls, X: Any) -> "SparseDesign":
-        from scipy.sparse import csc_array
-
-        # A new object on the same arrays: SciPy records and repairs the format in place.
-        matrix = csc_array(X)
+        matrix = _by_columns(X)
         if not matrix.has_canonical_format:
             matrix = matrix.copy()
             matrix.sum_duplicates()

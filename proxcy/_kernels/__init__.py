@@ -30,6 +30,7 @@ _MODULES = [
     "tile",
     "products",
     "gram",
+    "transpose",
     "cholesky",
     "active_set",
     "lagrangian",

@@ -1,9 +1,10 @@
-"""Weighted products of a tile's columns with each other.
+"""Products of a tile's columns with each other, or with a few vectors.
 
 The dense one is not left to BLAS because its columns must be gathered, centred, weighted and
 widened to float64 first. Doing that straight into the layout that the inner loop reads saves the
 second copy that BLAS would make, which is a third of the time for a few hundred columns.
 """
+cimport cython
 cimport numpy as cnp
 from cython cimport floating
 
@@ -12,6 +13,7 @@ from .interrupt cimport spend
 from .lines cimport Line, Lines, line_add, line_at, position_at, value_at
 from .quads cimport PREFETCH, Four, panel_of_columns, panel_product, panels_of_row
 from .tile cimport Tile, column_of, reads_single, row_of
+from .vector cimport fill
 
 import numpy as np
 
@@ -24,16 +26,16 @@ cdef enum:
     STRIDE = 4 * HEIGHT + 8
 
 
-cdef void pack(
-    Tile tile, floating* _type, Py_ssize_t top, Py_ssize_t end, const double* roots,
+cdef void pack_typed(
+    Tile tile, floating* _type, Py_ssize_t top, Py_ssize_t end, const double* scale,
     double* panels, double* scratch,
 ) noexcept nogil:
     cdef Py_ssize_t i, j, k, p = tile.width
     cdef Four four
     if tile.by_rows:
-        for i in range(top, end):
+        for i in range(end - top):
             panels_of_row(
-                row_of(tile, i, scratch), tile.shift, p, roots[i], panels + 4 * (i - top), STRIDE,
+                row_of(tile, top + i, scratch), tile.shift, p, scale[i], panels + 4 * i, STRIDE,
                 floating is float,
             )
         return
@@ -41,7 +43,34 @@ cdef void pack(
         for k in range(4):
             j = min(4 * i + k, p - 1)
             four.lines[k], four.own[k] = column_of(tile, j, top, end).values, tile.shift[j]
-        panel_of_columns(four, end - top, roots + top, panels + i * STRIDE, floating is float)
+        panel_of_columns(four, end - top, scale, panels + i * STRIDE, floating is float)
+
+
+@cython.final
+cdef class Panels:
+    """Room for `HEIGHT` rows of a dense tile, in a multiple of three panels."""
+
+    cdef Tile tile
+    cdef Py_ssize_t count
+    cdef double* first
+    cdef object room
+
+    def __cinit__(self, Tile tile not None):
+        cdef Py_ssize_t k
+        if tile.sparse:
+            raise TypeError("the tile must be dense")
+        self.tile, self.count = tile, (tile.width + 11) // 12 * 3
+        self.room = np.empty(self.count * STRIDE + tile.width + 8)
+        self.first = <double*> ((<size_t> doubles(self.room, 0) + 63) // 64 * 64)
+        for k in range(max(self.count - 3, 0) * STRIDE, self.count * STRIDE):
+            self.first[k] = 0
+
+    cdef void pack(self, Py_ssize_t top, Py_ssize_t end, const double* scale) noexcept nogil:
+        cdef double* scratch = self.first + self.count * STRIDE
+        if reads_single(self.tile):
+            pack_typed(self.tile, <float*> NULL, top, end, scale, self.first, scratch)
+        else:
+            pack_typed(self.tile, <double*> NULL, top, end, scale, self.first, scratch)
 
 
 cdef inline void prefetch(Tile tile, Py_ssize_t top, Py_ssize_t line) noexcept nogil:
@@ -65,28 +94,22 @@ def add_dense(Tile tile not None, cnp.ndarray roots, Py_ssize_t start, cnp.ndarr
 
     Z is the tile with each row times its entry of `roots`.
     """
-    cdef Py_ssize_t p = tile.width, count = (p + 11) // 12 * 3
+    cdef Py_ssize_t p = tile.width
     cdef const double* scale = doubles(roots, tile.bottom)
     cdef double* total = doubles(out, p * (p - start))
-    if tile.sparse or not 0 <= start <= p:
-        raise TypeError("the tile must be dense, and start one of its columns")
-    room = np.empty(count * STRIDE + p + 8)
-    cdef double* panels = <double*> ((<size_t> doubles(room, 0) + 63) // 64 * 64)
-    cdef double* scratch = panels + count * STRIDE
+    if not 0 <= start <= p:
+        raise IndexError("start is not one of the tile's columns")
+    cdef Panels packed = Panels(tile)
+    cdef double* panels = packed.first
     cdef double* column
     cdef double block[48]
     cdef double work = 0
     cdef Py_ssize_t top = tile.top, end, i, j, k, left, right, asked
     with nogil:
-        for k in range(max(count - 3, 0) * STRIDE, count * STRIDE):
-            panels[k] = 0
         while top < tile.bottom:
             end, asked = min(top + HEIGHT, tile.bottom), 0
-            if reads_single(tile):
-                pack(tile, <float*> NULL, top, end, scale, panels, scratch)
-            else:
-                pack(tile, <double*> NULL, top, end, scale, panels, scratch)
-            for left in range(0, count, 3):
+            packed.pack(top, end, scale + top)
+            for left in range(0, packed.count, 3):
                 for right in range(max(left, start // 4), (p + 3) // 4):
                     prefetch(tile, end, asked)
                     asked += 1
@@ -101,6 +124,37 @@ def add_dense(Tile tile not None, cnp.ndarray roots, Py_ssize_t start, cnp.ndarr
                         for i in range(min(12, p - 4 * left)):
                             column[i] += block[k + i]
                 spend(&work, HEIGHT * (p - start + 4))
+            top = end
+
+
+def add_cross(Tile vectors not None, Tile tile not None, cnp.ndarray out):
+    """Add ``vectors' tile`` to C-ordered `out`. The two cover the same rows."""
+    cdef Py_ssize_t m = vectors.width, p = tile.width, top = tile.top, end, i, j, left, right
+    cdef double* total = doubles(out, m * p)
+    if (vectors.top, vectors.bottom) != (tile.top, tile.bottom):
+        raise IndexError("the tiles cover different rows")
+    cdef Panels few = Panels(vectors), many = Panels(tile)
+    cdef double block[48]
+    cdef double ones[HEIGHT]
+    cdef double work = 0
+    with nogil:
+        fill(HEIGHT, 1, ones)
+        while top < tile.bottom:
+            end = min(top + HEIGHT, tile.bottom)
+            few.pack(top, end, ones)
+            many.pack(top, end, ones)
+            for left in range(0, few.count, 3):
+                for right in range((p + 3) // 4):
+                    for j in range(4 * right, 4 * right + 4 if left == 0 else 0):
+                        prefetch(tile, end, j)
+                    panel_product(
+                        end - top, few.first + left * STRIDE, STRIDE, many.first + right * STRIDE,
+                        block,
+                    )
+                    for i in range(min(12, m - 4 * left)):
+                        for j in range(min(4, p - 4 * right)):
+                            total[(4 * left + i) * p + 4 * right + j] += block[12 * j + i]
+                spend(&work, HEIGHT * p)
             top = end
 
 

@@ -9,6 +9,7 @@ kernels = [
   'tile',
   'products',
   'gram',
+  'transpose',
   'cholesky',
   'active_set',
   'lagrangian',

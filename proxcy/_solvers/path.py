@@ -148,7 +148,8 @@ class _Follower:
         coefs = solver.model.block(sub, terms, solver.point).follow(
             unit, alphas, x, gradient, 0.3 * min(tol, 1e-2), solver.point.magnitude
         )
-        values, states = sub.evaluate_many(coefs)
+        used = np.flatnonzero(coefs.any(axis=0) | (np.arange(sub.n_features) == 0))
+        values, states = sub.take(used).evaluate_many(coefs.take(used, axis=1))
         last = fit.gradients(states[-1:])[0]
         suspects = self._suspects(np.append(previous, alphas), states, last)
         columns = np.concatenate([working.columns, suspects])
@@ -172,7 +173,6 @@ class _Follower:
             self.missed = columns, ratios.max(axis=0)
         if done:
             rows, alpha = slice(k, k + done), alphas[done - 1]
-            used = np.flatnonzero(coefs.any(axis=0))
             self.path.coefs[rows, working.columns[used]] = coefs[:done, used]
             self.path.intercepts[rows] = fit.y_mean - coefs[:done] @ sub.means
             self.path.objectives[rows], self.path.gaps[rows] = objectives[:done], gaps[:done]

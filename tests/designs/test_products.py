@@ -26,7 +26,7 @@ STORAGES = {
     "csc int64": long_indices,
 }
 # Odd sizes reach every remainder loop; the last two are split among threads.
-SHAPES = [(1, 1), (1, 6), (7, 1), (37, 29), (401, 14), (20011, 35), (67, 10007)]
+SHAPES = [(1, 1), (1, 6), (7, 1), (37, 29), (401, 14), (20011, 35), (67, 5003)]
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -1,0 +1,52 @@
+"""Turns compressed sparse lines the other way, in pieces that threads can take.
+
+The scattered writes wait on memory, so a second thread nearly halves the time.
+"""
+cimport numpy as cnp
+from libc.stdint cimport int32_t
+
+from .arrays cimport data, indices, length
+from .interrupt cimport spend
+from .lines cimport Line, Lines, line_at, position_at, value_at
+
+cnp.import_array()
+
+
+def tally(Lines lines not None, Py_ssize_t start, Py_ssize_t stop, cnp.ndarray counts):
+    """Count how often lines ``start:stop`` hold each position."""
+    cdef Py_ssize_t* count = indices(counts, lines.size)
+    cdef Py_ssize_t i, k
+    cdef Line line
+    with nogil:
+        for i in range(max(start, 0), min(stop, lines.count)):
+            line = line_at(lines, i)
+            for k in range(line.size):
+                count[position_at(line, k)] += 1
+
+
+def scatter(
+    Lines lines not None, Py_ssize_t start, Py_ssize_t stop, cnp.ndarray cursors,
+    cnp.ndarray values, cnp.ndarray positions,
+):
+    """Write each entry of lines ``start:stop`` at its position's cursor, and advance that.
+
+    The cursors must leave each position the room that `tally` found.
+    """
+    cdef Py_ssize_t i, k, at, size = length(values)
+    cdef Py_ssize_t* cursor = indices(cursors, lines.size)
+    cdef void* out = data(values, cnp.NPY_FLOAT32 if lines.single else cnp.NPY_FLOAT64, size)
+    cdef int32_t* source = <int32_t*> data(positions, cnp.NPY_INT32, size)
+    cdef double work = 0
+    cdef Line line
+    with nogil:
+        for i in range(max(start, 0), min(stop, lines.count)):
+            line = line_at(lines, i)
+            for k in range(line.size):
+                at = cursor[position_at(line, k)]
+                cursor[position_at(line, k)] = at + 1
+                source[at] = <int32_t> i
+                if line.single:
+                    (<float*> out)[at] = <float> value_at(line, k)
+                else:
+                    (<double*> out)[at] = value_at(line, k)
+            spend(&work, 20 * line.size)
