@@ -63,7 +63,8 @@ def proximal_point(
     def by_newton(centre: Array, step: float) -> Array:
         tied = functions.Regularize(g.function, 1 / step, centre.reshape(g.shape))
         # Geometric tolerances are summable, as Rockafellar's analysis (1976) needs.
-        inner = Options(tol=max(0.1 ** min(3 + judge.driver.n_iter, 20), 1e-2 * options.tol))
+        tol = max(0.1 ** min(3 + judge.driver.n_iter, 20), 1e-2 * options.tol)
+        inner = Options(tol=tol, max_iter=60 if hasattr(g.function, "hessian") else 1000)
         found = newton.solve(Composite(Term(tied, g.shape, g.name), h), centre, inner)
         solved.append(found.success)
         return vector(found.x)

@@ -120,7 +120,10 @@ class Newton:
 
             smooth = Smooth(len(x), quadratic, True)
             loop = GradientLoop(smooth, h.oracle(), x, np.ones(len(x)), self.short_step())
-            loop.run(MOST_INNER, max(forcing, 1e-3))
+            # Near the solution, round-off in x is as far as the residual can fall.
+            loop.run(1)
+            floor = NOISE * norm(x) / loop.step / (loop.residual or 1)
+            loop.run(MOST_INNER, max(forcing, 1e-3, floor))
             z = loop.x
         return z, self.penalty - h(z) - float(gradient @ (z - x))
 
