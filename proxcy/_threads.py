@@ -58,19 +58,25 @@ class _BlasLimit:
 
 
 class _Job:
-    """Items that several threads take in turn."""
+    """Items that up to `threads` threads take in turn. A job may be started inside another."""
 
-    def __init__(self, function: Callable[[Any], Any], items: Sequence[Any]) -> None:
-        self.function = function
+    def __init__(self, function: Callable[[Any], Any], items: Sequence[Any], threads: int) -> None:
+        self.function, self.threads, self.outer = function, threads, _local.job
         self.pending = list(enumerate(items))[::-1]
         self.results: list[Any] = [None] * len(items)
         self.error: BaseException | None = None
         self.helpers = 0
+        self.working: set[int] = set()
         self.changed = threading.Condition(threading.Lock())
 
+    def spare(self) -> int:
+        """The threads that this job no longer has work for."""
+        return 0 if self.pending else self.threads - len(self.working)
+
     def work(self) -> None:
-        _local.job = self
+        before, _local.job = _local.job, self
         try:
+            self.working.add(threading.get_ident())
             while self.error is None:
                 try:
                     position, item = self.pending.pop()
@@ -80,7 +86,8 @@ class _Job:
         except BaseException as error:
             self.error = self.error or error
         finally:
-            _local.job = None
+            _local.job = before
+            self.working.discard(threading.get_ident())
 
     def help(self) -> None:
         with self.changed:
@@ -123,8 +130,10 @@ if hasattr(os, "register_at_fork"):
 def check_cancelled() -> None:
     """Stop this thread's share of a `parallel_map` that has failed elsewhere."""
     job = _local.job
-    if job is not None and job.error is not None:
-        raise Cancelled
+    while job is not None:
+        if job.error is not None:
+            raise Cancelled
+        job = job.outer
 
 
 def parallel_map(
@@ -133,16 +142,22 @@ def parallel_map(
     """``[function(item) for item in items]`` on threads, the caller's among them.
 
     By default there are as many threads as BLAS may use, so ``threadpoolctl``,
-    ``OMP_NUM_THREADS`` and joblib's workers limit them too. A nested call runs serially.
+    ``OMP_NUM_THREADS`` and joblib's workers limit them too. A nested call gets only the threads
+    that the outer one has left idle, so the last of five folds runs on both of two cores.
     """
-    if len(items) <= 1 or _local.job is not None:
+    outer = _local.job
+    if outer is not None:
+        n_threads = 1 + outer.spare()
+    if len(items) <= 1 or n_threads == 1:
         return [function(item) for item in items]
     with single_blas as allowed:
-        helpers = min(n_threads or allowed, len(items)) - 1
+        threads = n_threads or allowed
+        helpers = min(threads, len(items)) - 1
         if helpers <= 0:
             return [function(item) for item in items]
-        job = _Job(function, items)
-        while len(_workers) < helpers:
+        job = _Job(function, items, threads)
+        # A caller that has run out of items only waits, so a worker must stand in for it.
+        while len(_workers) < (helpers if outer is None else outer.threads):
             worker = threading.Thread(target=_serve, args=(_jobs,), name="proxcy", daemon=True)
             worker.start()
             _workers.append(worker)
@@ -162,7 +177,7 @@ def interruptible(function: Callable[[], R], flops: float) -> R:
     """
     if flops < 3e9:
         return function()
-    job = _Job(lambda _: function(), [None])
+    job = _Job(lambda _: function(), [None], 1)
     thread = threading.Thread(target=job.work, name="proxcy", daemon=True)
     thread.start()
     while thread.is_alive():

@@ -17,6 +17,24 @@ def test_results_keep_their_order_and_calls_nest():
     assert nested == [[a, 2 * a] for a in range(9)]
 
 
+def test_the_last_item_gets_the_threads_that_fell_idle():
+    started = threading.Barrier(2)
+
+    def meet(barrier):
+        try:
+            barrier.wait(0.2)
+        except threading.BrokenBarrierError:
+            return False
+        return True
+
+    def work(item):
+        started.wait(10)
+        tries = (parallel_map(meet, [threading.Barrier(2)] * 2) for _ in range(100 * item))
+        return any(all(met) for met in tries)
+
+    assert parallel_map(work, [0, 1], 2) == [False, True]
+
+
 def test_a_failure_cancels_the_other_threads():
     both = threading.Barrier(2)
 

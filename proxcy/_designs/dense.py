@@ -133,13 +133,15 @@ class DenseDesign(Design):
         tall, width = n > 4 * p, 512 if self.by_rows else 192
 
         def run(piece: tuple[int, int]) -> Array:
-            rows, (start, stop) = (piece, (0, p)) if tall else ((0, n), piece)
+            top, bottom, start, stop = (*piece, 0, p) if tall else (0, n, *piece)
             outs = []
             for left in range(start, stop, width):
                 right = min(left + width, stop)
                 outs.append(np.zeros((count, right - left)))
                 gram.add_cross(
-                    others.tile(*rows, 0, count), self.tile(*rows, left, right), outs[-1]
+                    others.tile(top, bottom, 0, count),
+                    self.tile(top, bottom, left, right),
+                    outs[-1],
                 )
             return np.hstack(outs)
 
