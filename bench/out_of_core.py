@@ -51,6 +51,12 @@ def peak_megabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
+def clocks(client):
+    """The time, and the CPU time of all processes, which a busy machine disturbs less."""
+    busy = time.process_time() + sum(client.run(time.process_time).values())
+    return np.array([time.perf_counter(), busy])
+
+
 def large(client, gigabytes, log):
     X, score = rows(gigabytes, log)
     print(f"{X.shape[0]:,} x {X.shape[1]}: {X.nbytes / 1e9:.1f} GB in {X.npartitions} blocks")
@@ -95,10 +101,11 @@ def race(client, gigabytes, log, cap):
         """The time of the first setting that gets there, and otherwise of the last one tried."""
         solve(ladder[0])  # the workers import the library
         for setting in ladder:
-            start = time.perf_counter()
+            start = clocks(client)
             coef = solve(setting)
-            seconds, excess = time.perf_counter() - start, objective(coef) / best - 1
-            print(f"  {name:24}{setting:8g}{seconds:8.2f} s   excess {excess:.1e}", flush=True)
+            (seconds, busy), excess = clocks(client) - start, objective(coef) / best - 1
+            times = f"{seconds:8.2f} s{busy:8.2f} s of CPU"
+            print(f"  {name:20}{setting:8g}{times}   excess {excess:.1e}", flush=True)
             if excess <= ACCURACY or seconds > cap:
                 break
         return seconds, excess <= ACCURACY
@@ -113,7 +120,7 @@ def race(client, gigabytes, log, cap):
         "proximal_grad": time_to_accuracy(
             "proximal_grad, tol",
             lambda tol: algorithms.proximal_grad(X, y, tol=tol, max_iter=1000, **peer),
-            [1e-2, 1e-5, 1e-6, 1e-7, 1e-8, 1e-10],
+            [1e-1, 1e-5, 1e-6, 1e-7, 1e-8, 1e-10],
         ),
         # Its default rho of 1 is far too small for a summed loss; this one matches the curvature.
         "admm": time_to_accuracy(

@@ -92,7 +92,8 @@ def _load(labels: Labels | bool, X: Any, *vectors: Any) -> CelledBlock | None:
     if labels is False:
         y = inputs.read_target(y, n)
     elif labels is not True:
-        places = labels.seen.searchsorted(y)
+        # A label that was not seen is in a block with no weight, so any place will do.
+        places = labels.seen[:-1].searchsorted(y)
         y, weights = labels.positions[places], weights * labels.factors[places]
     X, offset = inputs.read_matrix(block_matrix(X))[0], inputs.read_row_values(offset, n, "offset")
     return CelledBlock(Block(X, y, weights, offset), cells)

@@ -220,6 +220,14 @@ def test_constant_and_duplicate_columns_and_float32():
     assert not px.Lasso(0).fit(da.from_array(X, (70, -1)), np.full(len(y), 0.3)).coef_.any()
 
 
+def test_a_label_without_weight_is_no_class():
+    X, y, weights = problem(model := tight(MODELS["logistic"]))
+    y[-50:], weights[400:] = "zzz", 0
+    found = clone(model).fit(da.from_array(X, (200, -1)), y, weights)
+    assert_same(found, model.fit(X, y, weights), X)
+    assert found.classes_.tolist() == ["no", "yes"]
+
+
 def test_separation_warns():
     X = problem()[0]
     with pytest.warns(ConvergenceWarning, match="separation"):
