@@ -165,6 +165,8 @@ def convergence(solves: Any, *, ax: Any = None) -> Any:
     """
     if not isinstance(solves, dict | list | tuple):
         solves = [solves]
+    if not solves:
+        raise ValueError("solves is empty. Pass one or more Results or fitted estimators.")
     labelled = solves.items() if isinstance(solves, Mapping) else [(None, one) for one in solves]
     ax, measures = _axes(ax), set()
     for label, solve in labelled:

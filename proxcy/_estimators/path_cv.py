@@ -106,6 +106,8 @@ class PathCV(MetaEstimatorMixin, CrossValidated):
         data = one_target(model._read(X, y, sample_weight, offset))
         if self.scoring is not None and offset is not None:
             raise ValueError("A scorer cannot see the offset. Leave scoring=None: the deviance.")
+        if not (self.scoring is None or isinstance(self.scoring, str) or callable(self.scoring)):
+            raise ValueError(f"scoring must be one scorer, its name or None, got {self.scoring!r}.")
         judge = mean_losses if self.scoring is None else self._scored_losses
         self.best_estimator_, grids, losses = self._search([model], data, params, judge)
         self.alphas_, self.loss_path_ = grids[0], losses[0]

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import scipy.sparse as sp
 from catalogue import CASES
-from hypothesis import HealthCheck, given, seed, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 from numpy.testing import assert_allclose, assert_array_equal
@@ -23,11 +23,6 @@ SHAPES = hnp.array_shapes(min_dims=0, max_dims=3, min_side=0, max_side=5) | st.t
     st.integers(0, 80)
 )
 SIZES = st.sampled_from([0.0, 1.0, 0.3, -1.0, np.inf, np.nan]) | st.floats(0, 1e308)
-
-
-def driven(*strategies):
-    options = settings(deadline=None, database=None, suppress_health_check=list(HealthCheck))
-    return lambda test: seed(0)(options(given(*strategies)(test)))
 
 
 @st.composite
@@ -44,7 +39,7 @@ def arrays(draw, shapes=SHAPES):
     return x
 
 
-@driven(st.sampled_from(sorted(OPERATORS)), arrays(), SIZES, st.integers(-2, 2))
+@given(st.sampled_from(sorted(OPERATORS)), arrays(), SIZES, st.integers(-2, 2))
 def test_operators(name, x, size, axis):
     batched = name in ("project_simplex", "project_l1_ball", "project_l2_ball")
     before = x.tobytes()
@@ -83,7 +78,7 @@ def check_prox(h, x, step):
         assert step * (other_value - value) >= np.sum((x - z) * (other - z)) - slack
 
 
-@driven(st.sampled_from(CASES), st.data(), st.sampled_from([1.0, 1e-3, 1e3]) | SIZES)
+@given(st.sampled_from(CASES), st.data(), st.sampled_from([1.0, 1e-3, 1e3]) | SIZES)
 def test_functions(case, data, step):
     shapes = data.draw(st.sampled_from([st.just(case.shape)] * 3 + [SHAPES]))
     check_prox(case.function, data.draw(arrays(shapes)), step)
@@ -97,7 +92,7 @@ PLAIN = [
 ]
 
 
-@driven(st.sampled_from(PLAIN), st.data())
+@given(st.sampled_from(PLAIN), st.data())
 def test_constructors(name, data):
     kind, n = getattr(F, name), data.draw(st.integers(0, 4))
     shaped = arrays(st.sampled_from([(), (n,), (n,), (n, n), (n + 1,)]))
@@ -120,7 +115,7 @@ def test_constructors(name, data):
     assert z.shape == x.shape and not np.isnan(z).any()
 
 
-@driven(
+@given(
     st.sampled_from([F.LeastSquares, F.Logistic, F.Quadratic, F.Affine, F.Polyhedron]),
     st.sampled_from(
         [(layout, name) for layout in ("csr", "csc", "bsr") for name in ("indices", "indptr")]

@@ -7,7 +7,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 from bands import differences, smoothing
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 
@@ -132,7 +132,6 @@ def odd_problems(draw):
     return x, H, dense
 
 
-@settings(derandomize=True, deadline=None, database=None)
 @given(st.sampled_from(FUNCTIONS), odd_problems())
 @pytest.mark.filterwarnings("error")
 def test_odd_input_gives_the_answer_or_an_error(h, problem):

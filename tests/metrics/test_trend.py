@@ -6,7 +6,7 @@ from itertools import accumulate
 import cvxpy as cp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 from sklearn.exceptions import ConvergenceWarning
@@ -172,7 +172,6 @@ def test_errors_name_the_argument(arguments, name):
         trend_filter(**{"y": [1, 3, 2], "lam": 1} | arguments)
 
 
-@settings(derandomize=True, deadline=None, database=None)
 @given(
     hnp.arrays(float, st.tuples(st.integers(0, 12), st.just(3)), elements=st.integers(0, 9)),
     st.sampled_from([1.0, np.nan, np.inf, 1e30]),

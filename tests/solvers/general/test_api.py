@@ -8,9 +8,10 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given, seed
+from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.optimize import lsq_linear
 from scipy.sparse.linalg import aslinearoperator
 from sklearn.exceptions import ConvergenceWarning
 
@@ -286,7 +287,6 @@ def test_bad_arguments(call, message):
 SIZES = st.sampled_from([1.0, 1.0, 1.0, 0.0, 1e-8, 1e8, 1e-160, 1e160, np.nan])
 
 
-@seed(0)
 @given(
     st.tuples(st.integers(0, 6), st.integers(0, 4)),
     st.tuples(SIZES, SIZES, SIZES),
@@ -324,3 +324,31 @@ def test_odd_input_is_solved_reported_or_refused(shape, sizes, method, storage, 
             if np.isfinite(forward := x - step * g.gradient(x)).all():
                 other = h.prox(forward, step)
                 assert not g(other) + h(other) < result.fun * (1 - 2e-6) - noise
+
+
+@given(
+    st.tuples(st.integers(0, 5), st.integers(0, 4)),
+    st.tuples(SIZES, SIZES),
+    st.sampled_from([np.asarray, np.asfortranarray, np.float32, sp.csr_array, sp.coo_array]),
+    st.integers(0, 99),
+)
+def test_admm_on_odd_operators(shape, sizes, storage, key):
+    local = np.random.default_rng(key)
+    y = local.standard_normal(shape[1]) * sizes[1]
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        matrix = storage(local.integers(-2, 3, shape) * sizes[0])
+        try:
+            f = F.LeastSquares(np.eye(len(y)), y)
+            result = admm(f, F.L1(), A=matrix, max_iter=300)
+        except ValueError:
+            assert 0 in shape or not set(sizes) <= {0.0, 1.0, 1e-8, 1e8}
+            return
+    assert result.x.shape == y.shape and np.isfinite(result.x).all()
+    if not result.success:
+        assert any(warning.category is ConvergenceWarning for warning in caught)
+    elif set(sizes) <= {0.0, 1.0}:
+        # The dual is least squares on a box.
+        dense = sp.coo_array(matrix).toarray().astype(float)
+        dual = lsq_linear(dense.T, y, (-1, 1), method="bvls").x if dense.any() else 0 * dense[:, 0]
+        assert result.x == pytest.approx(y - dense.T @ dual, abs=1e-2)
