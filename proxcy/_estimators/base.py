@@ -23,7 +23,7 @@ from proxcy._problems.least_squares import LeastSquaresFit
 from proxcy._problems.start import vetted
 from proxcy._solvers import select
 from proxcy._solvers.batch import Solutions
-from proxcy._solvers.driver import Options, history_table
+from proxcy._solvers.driver import Options, Record, history_table
 from proxcy._solvers.targets import solve_targets
 from proxcy._threads import single_blas
 from proxcy._typing import Array
