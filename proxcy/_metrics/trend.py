@@ -172,9 +172,11 @@ class TrendProblem:
 
     def report(self, z: Array, jumps: Array, objective: float, bound: float, tol: float) -> Trend:
         gap = min(abs(objective - bound), objective)
+        # The dual can touch its bound beside a knot, where the jump is then only round-off.
+        sizes = np.pad(np.abs(jumps), 1)
         return Trend(
             self.polynomial + self.unit * z,
-            np.flatnonzero(jumps),
+            np.flatnonzero(sizes[1:-1] > 64 * EPSILON * np.maximum(sizes[:-2], sizes[2:])),
             gap=gap and gap * float(self.objective_unit),
             relative_gap=gap and gap / objective,
             converged=self.accepts(objective, bound, tol),

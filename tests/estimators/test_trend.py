@@ -55,6 +55,12 @@ def test_predictions_are_polynomials_between_the_knots(order):
     assert np.all(jumps < 1e-8 if order else jumps > 1e-8)
 
 
+@pytest.mark.parametrize("lam", [0.01, 0.1, 1.0])
+def test_a_bound_that_the_dual_only_touches_is_no_knot(lam):
+    x = np.arange(11.0)
+    assert TrendFilter(lam).fit(x, np.abs(x - 4)).knots_.tolist() == [4]
+
+
 def test_knots_are_where_the_series_bends_or_jumps():
     x = np.arange(100.0)
     assert TrendFilter(1e-3).fit(x[:61], np.abs(x[:61] - 30)).knots_.tolist() == [30]
