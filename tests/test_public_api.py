@@ -1,0 +1,57 @@
+"""The public names and signatures are promised for good.
+
+public_api.txt only grows: a new name, or a new argument with a default after the positional ones.
+"""
+
+import inspect
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from sklearn import linear_model
+from write_api import MODULES, members, parameters, public_objects, signature
+
+import proxcy
+
+PINNED = Path(__file__).with_name("public_api.txt")
+
+
+def surface():
+    for module in MODULES:
+        for name, thing in public_objects(module).items():
+            name = f"{module.__name__}.{name}"
+            yield signature(name, thing)
+            for member, value in members(thing).items():
+                yield signature(f"{name}.{member}", value)
+
+
+def test_names_and_signatures():
+    assert list(surface()) == PINNED.read_text().splitlines()
+
+
+@pytest.mark.parametrize("module", MODULES, ids=lambda module: module.__name__)
+def test_nothing_else_looks_public(module):
+    assert {name for name in dir(module) if not name.startswith("_")} == set(module.__all__)
+
+
+@pytest.mark.parametrize(
+    "name", ["Lasso", "ElasticNet", "LassoCV", "ElasticNetCV", "lasso_path", "enet_path"]
+)
+def test_calls_written_for_scikit_learn_work(name):
+    ours, theirs = (parameters(getattr(module, name)) for module in (proxcy, linear_model))
+    # scikit-learn has deprecated the estimators' n_alphas in favour of an integer alphas.
+    assert theirs.keys() - ours.keys() <= {"n_alphas"}
+    positional = [key for key, each in theirs.items() if each.kind is each.POSITIONAL_OR_KEYWORD]
+    assert list(ours)[: len(positional)] == positional
+    assert all(ours[key].kind is inspect.Parameter.POSITIONAL_OR_KEYWORD for key in positional)
+
+
+def test_a_star_import_needs_no_extras():
+    script = """
+import sys
+sys.modules.update(dict.fromkeys(["matplotlib", "dask", "distributed", "pandas", "polars"]))
+from proxcy import *
+assert Lasso(0.1).fit([[0.0], [1.0]], [0.0, 1.0]).converged_
+"""
+    subprocess.run([sys.executable, "-P", "-c", script], check=True)
