@@ -23,6 +23,7 @@ from proxcy._estimators.outliers import refuse_outliers
 from proxcy._estimators.parameters import choice
 from proxcy._losses import HuberLoss, Loss, PoissonLoss
 from proxcy._problems.datafit import Datafit
+from proxcy._problems.rows import unit_weights
 from proxcy._solvers.batch import Solutions
 from proxcy._typing import Array
 
@@ -163,7 +164,7 @@ class SparsePoissonRegressor(RegressorMixin, GeneralizedLinearModel):
         return data.glm(PoissonLoss(data.y), self.fit_intercept)
 
     def _slope_size(self, data: Data) -> float:
-        return 1 + 2 * float(np.average(data.y, weights=data.weights))
+        return 1 + 2 * float(unit_weights(data.weights, len(data.y)) @ data.y)
 
     def _held_out_losses(self, y: Array, eta: Array) -> Array:
         return 2 * stacked_losses(PoissonLoss(y), eta)

@@ -13,6 +13,8 @@ from proxcy._problems.datafit import Datafit, Point
 from proxcy._typing import Array
 
 ONE = np.ones(1)
+# An objective past this has overflowed or been capped, and no longer matches its gradient.
+LARGEST = 1e290
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,6 +75,8 @@ def certify(
         if terms.l2_radius == 0:  # the only feasible point, which no finite multiplier holds
             return Certificate(objective, 0.0, True, True)
     if point.provisional:
+        return Certificate(objective, objective, False, True)
+    if not objective < LARGEST:
         return Certificate(objective, objective, False, True)
     inner, slopes = terms.priced(gradient, multipliers)
     curvature = point.curvature or 1.0

@@ -83,9 +83,11 @@ class GLMFit(RowFit):
 
     def row_curvatures(self, point: Point, caution: float) -> Array:
         state = point.state
-        return self.weights * cautious_curvatures(
+        curvatures = cautious_curvatures(
             self.loss, state.values, state.slopes, state.curvatures, caution
         )
+        # A column whose rows are all saturated would be too soft for constraints to hold it.
+        return self.weights * np.maximum(curvatures, 1e-8 * caution * point.curvature)
 
     def dual_gap(self, point: Point, scale: float) -> float:
         gaps = self.loss.gaps(point.state.eta, point.state.slopes, scale)

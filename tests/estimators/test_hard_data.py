@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from random_problems import draw
 from regressions import MODELS, assert_optimal, changed, every_model, every_solver, sample
 from scipy import sparse
 from sklearn.exceptions import ConvergenceWarning
@@ -262,3 +263,19 @@ def test_rows_without_weight_may_hold_anything_finite(name):
     y[:4] = y[:4] if name == "logistic" else 1e17
     found = changed(MODELS[name]).fit(X, y, np.arange(60) >= 4).coef_
     assert found == pytest.approx(expected, abs=1e-3)
+
+
+@every_solver
+def test_an_overflowing_poisson_mean_proves_nothing(solver):
+    model = on("poisson", solver, alpha=0, fit_intercept=False, max_iter=50)
+    X, y = sample(model)
+    with pytest.warns(ConvergenceWarning):
+        model.fit(np.c_[X, np.ones(60)], y, offset=400)
+
+
+def test_saturated_rows_under_stiff_equalities():
+    problem = draw(231, "logistic")
+    model = proxcy.SparseLogisticRegression(**problem.arguments())
+    data = problem.stored_X(float), problem.y, problem.sample_weight
+    expected = changed(model, solver="admm").fit(*data).coef_
+    assert model.fit(*data).coef_ == pytest.approx(expected, rel=1e-3)
