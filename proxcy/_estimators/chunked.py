@@ -62,7 +62,8 @@ class ChunkedData(Data):
     def sample(self) -> Data:
         step = -(-self.census().moments.count // SAMPLE)
         parts = self.blocks().reduce(partial(_spaced_rows, step), list.__add__)
-        return Data(X := np.concatenate(parts), self.names, np.zeros(len(X)))
+        X, y, weights = map(np.concatenate, zip(*parts))
+        return Data(X, self.names, y, weights)
 
     def least_squares(self, fit_intercept: bool) -> Datafit:
         return ChunkedLeastSquares(self.blocks(), self.census().moments, fit_intercept, self.tol)
@@ -90,9 +91,10 @@ class ChunkedData(Data):
         return self.blocks().reduce(task, np.add) / moments.weight
 
 
-def _spaced_rows(step: int, block: Block) -> list[Array]:
+def _spaced_rows(step: int, block: Block) -> list[tuple[Array, Array, Array]]:
     data = Data(block.X, (), block.y, block.weights)
-    return [data.block(data.counted()[::step], np.arange(block.X.shape[1]))]
+    rows = data.counted()[::step]
+    return [(data.block(rows, np.arange(block.X.shape[1])), block.y[rows], block.weights[rows])]
 
 
 def _total_losses(losses: RowLosses, coefs: Array, intercepts: Array, block: Block) -> Array:

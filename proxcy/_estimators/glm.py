@@ -234,7 +234,10 @@ class SparseHuberRegressor(LinearRegressor, GeneralizedLinearModel):
         That moves no slope while their residuals stay beyond delta. One that does not is let out.
         """
         data, y, delta = problem.data, problem.data.y, self.delta_
-        if not problem.fit.local or np.ptp(y) <= FAR * delta:
+        if np.ptp(y) <= FAR * delta:
+            return solve(problem.fit)
+        if not problem.fit.local:
+            self._refuse_swamping(problem)
             return solve(problem.fit)
         weights = np.ones(len(y)) if data.weights is None else data.weights
         centre = _median(y, weights)
@@ -250,6 +253,18 @@ class SparseHuberRegressor(LinearRegressor, GeneralizedLinearModel):
                 return found
             reach[far[reached]] *= FAR
         return solve(problem.fit)
+
+    def _refuse_swamping(self, problem: Problem) -> None:
+        """Distant rows are not drawn in, so their loss must leave `tol` its meaning."""
+        fit, y, delta = problem.fit, problem.data.sample().y, self.delta_
+        weights = np.ones(len(y))
+        level = 0.0 if self.fit_intercept else abs(_median(y, weights))
+        typical = delta * max(delta, level, _robust_deviation(y, weights))
+        if fit.evaluate(np.zeros(fit.n_features)).value > FAR / 10 * typical:
+            raise ValueError(
+                "With Dask input, y has outliers so far away that their loss swamps that of the "
+                "other rows. Clip y far outside the range of the predictions: the fit is the same."
+            )
 
     def _slope_size(self, data: Data) -> float:
         return self.delta_

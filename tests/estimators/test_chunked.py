@@ -35,6 +35,7 @@ MODELS = {
     "poisson": px.SparsePoissonRegressor(0.01),
     "huber": px.SparseHuberRegressor(0.01),
     "sharp huber": px.SparseHuberRegressor(0.001, delta=0.02),
+    "sharper huber": px.SparseHuberRegressor(0.0005, delta=0.008),
 }
 
 
@@ -302,6 +303,7 @@ def test_what_is_refused():
         (px.PathCV(px.Lasso()), (lazy, y, None, y), "no offset"),
         (px.SparseLogisticRegression(), (lazy, np.arange(600) % 3), "3 classes"),
         (px.SparseLogisticRegression(), (lazy, np.zeros(600)), "one class"),
+        (px.SparseHuberRegressor(), (lazy, np.append(y[1:], 1e12)), "swamps"),
         (px.SparsePoissonRegressor(), (lazy, y), "negative"),
         (px.SparsePoissonRegressor(), (lazy, 0 * y), "zero"),
     ]:
