@@ -83,8 +83,10 @@ class PoissonLoss(Loss):
 
     def __init__(self, y: Array) -> None:
         super().__init__(y)
-        self.logs = np.log(y, out=np.zeros_like(y), where=y > 0)
-        self.zeros = (y == 0).astype(float)
+        # The mean of a zero count is measured against the least rate, or it would round to nothing.
+        least = y.min(initial=1.0, where=y > 1e-100)
+        self.logs = np.log(np.where(y > 0, y, least))
+        self.zeros = least * (y == 0)
 
     def values(self, eta: Array) -> Array:
         excess = np.minimum(eta, self.LARGEST) - self.logs

@@ -163,7 +163,9 @@ class Admm(FirstOrder):
             slopes = self.w_gradient + ridge * w + forces
             move = -self.system.solve(slopes)
             fall, before = -float(slopes @ move), total(w, point)
-            noise = NOISE * (before + point.magnitude * np.sqrt(point.value))
+            noise = NOISE * (
+                before + point.magnitude * np.sqrt(point.value / (point.curvature or 1.0))
+            )
             if first < np.inf and not fall > max(0.02 * first, NOISE**2 * before):
                 break
             if fall > 0.3 * previous and fall > noise:

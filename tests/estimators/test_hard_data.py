@@ -279,3 +279,12 @@ def test_saturated_rows_under_stiff_equalities():
     data = problem.stored_X(float), problem.y, problem.sample_weight
     expected = changed(model, solver="admm").fit(*data).coef_
     assert model.fit(*data).coef_ == pytest.approx(expected, rel=1e-3)
+
+
+@every_solver
+def test_poisson_rates_in_tiny_units(solver):
+    model = on("poisson", solver, max_iter=300)
+    X, y = sample(model)
+    expected = changed(model).fit(X, y).coef_
+    model.alpha *= 1e-12
+    assert model.fit(X, 1e-12 * y).coef_ == pytest.approx(expected, abs=1e-4)
