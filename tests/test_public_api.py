@@ -50,7 +50,11 @@ def test_calls_written_for_scikit_learn_work(name):
 def test_a_star_import_needs_no_extras():
     script = """
 import sys
-sys.modules.update(dict.fromkeys(["matplotlib", "dask", "distributed", "pandas", "polars"]))
+class Absent:
+    def find_spec(self, name, *where):
+        if name in ("matplotlib", "dask", "distributed", "pandas", "polars"):
+            raise ModuleNotFoundError(name, name=name)
+sys.meta_path.insert(0, Absent())
 from proxcy import *
 assert Lasso(0.1).fit([[0.0], [1.0]], [0.0, 1.0]).converged_
 """

@@ -174,6 +174,19 @@ class Affine(LinearSet):
         return self._equalities.origin @ point + indicator(within(off_rows, norm(y), y))
 
 
+def _nonnegative_solution(system: Array, target: Array) -> Array:
+    """Non-negative least squares."""
+    import scipy
+    from scipy.optimize import lsq_linear, nnls
+
+    limit = 30 * system.shape[1] + 100
+    if np.lib.NumpyVersion(scipy.__version__) >= "1.15.0":
+        return nnls(system, target, maxiter=limit)[0]
+    # Before that, nnls solved normal equations, and failed on dependent columns.
+    found = lsq_linear(system, target, (0, np.inf), "bvls", tol=1e-300, max_iter=limit)
+    return np.where(found.active_mask == 0, np.maximum(found.x, 0), 0.0)
+
+
 class Polyhedron(LinearSet):
     """The set ``A_ub @ x <= b_ub``, ``A_eq @ x == b_eq``, ``lower <= x <= upper``.
 
@@ -286,15 +299,13 @@ class Polyhedron(LinearSet):
 
     def _binding(self, excess: Array) -> Array:
         """The rows that bind the shortest move d with ``tangents @ d + excess <= 0``."""
-        from scipy.optimize import nnls
-
         target = np.append(np.zeros(self._size), 1.0)
         unit = excess.max()
         for _ in range(8):
             # A row with far more room than the move is long cannot bind, and would spoil the scale.
             near = np.flatnonzero(excess >= -1e8 * unit)
             system = np.vstack([self._tangents[near].T, excess[near] / unit])
-            multipliers = nnls(system, target, maxiter=30 * len(near) + 100)[0]
+            multipliers = _nonnegative_solution(system, target)
             force, gain = self._tangents[near].T @ multipliers, system[-1] @ multipliers
             if norm(force) <= 64 * EPSILON * multipliers.sum() and gain > 0:
                 # Farkas: these rows add up to 0 <= a negative number.

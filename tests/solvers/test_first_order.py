@@ -168,7 +168,11 @@ def test_a_long_monotone_chain_stays_sparse():
 @pytest.mark.parametrize("storage", [np.asarray, sp.csr_array])
 def test_admm_on_the_smaller_side_and_by_conjugate_gradients(storage):
     p, rng = 1500, np.random.default_rng(0)
-    X = rng.standard_normal((30, p)) if storage is np.asarray else sp.random(900, p, 0.01, rng=rng)
+    X = (
+        rng.standard_normal((30, p))
+        if storage is np.asarray
+        else sp.random(900, p, 0.01, random_state=rng)
+    )
     fit = squares(storage(X), rng.standard_normal(X.shape[0]))
     hessian = systems.hessian_of(fit, fit.evaluate(np.zeros(p)), 0)
     assert (hessian.root if storage is np.asarray else hessian.product) is not None

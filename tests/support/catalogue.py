@@ -87,7 +87,9 @@ def _cases():
 
     def sorted_l1(z):
         drops = falling - np.append(falling[1:], 0)
-        return sum(drop * cp.sum_largest(cp.abs(z), k + 1) for k, drop in enumerate(drops))
+        # CVXPY 1.6 cannot evaluate the largest N of N entries.
+        largest = [cp.sum_largest(cp.abs(z), k) for k in range(1, N)] + [l1(z)]
+        return sum(drop * total for drop, total in zip(drops, largest))
 
     def logistic(z):
         return cp.sum(cp.logistic(-cp.multiply(labels, tall @ z)))
