@@ -47,7 +47,8 @@ def test_a_stored_estimator_can_be_refitted_and_keeps_its_attributes():
 def test_pickles_name_only_public_classes_and_arrays(fresh):
     for thing in (thing for thing, _ in fresh if is_ours(thing)):
         for module, name in names_in(thing):
-            plain = module.startswith(("numpy", "scipy.sparse")) or module in (
+            # Once Dask is imported, tblib pickles every exception.
+            plain = module.startswith(("numpy", "scipy.sparse", "tblib")) or module in (
                 "builtins",
                 "copyreg",
             )
