@@ -44,7 +44,7 @@ def hessian_of(fit: Datafit, point: Point, caution: float, low_rank: bool = True
     if fit.local and low_rank and p > max(2 * n, SMALL // 2) and n * p <= 2 * entries + 1e6:
         if _memory.fits(48.0 * n * p):
             return Hessian(root=fit.square_root(point)[0])
-    if fit.local and p > SMALL and not (p * p <= 8 * entries and _memory.fits(24.0 * p * p)):
+    if fit.local and not ((p <= SMALL or p * p <= 8 * entries) and _memory.fits(24.0 * p * p)):
         model = fit.matrix_free(point, caution)
         return Hessian(product=lambda v: model.pull_back(model.push(v)), diagonal=model.diagonal)
     _memory.require(24.0 * p * p, f"ADMM on {p} features", 'Use solver="proximal_gradient".')
