@@ -136,6 +136,8 @@ def solve(g: Term, h: Term, A: Any, x: Array | None, options: Options) -> Result
     found = select.solve(fit, terms, options, x)
 
     coef, proof = found.coef + 0.0, found.certificate
+    if A is None and proof.gap < np.inf and h(coef) == np.inf:
+        coef = h.prox(coef, 1e-100)  # a set such as Monotone allows no round-off
     objective = g(coef) + h(coef if A is None else A @ coef)
     # The terms leave out constants, and allow a constraint its round-off.
     offset = objective - unit * proof.objective if objective < np.inf else 0.0

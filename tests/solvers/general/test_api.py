@@ -352,3 +352,10 @@ def test_admm_on_odd_operators(shape, sizes, storage, key):
         dense = sp.coo_array(matrix).toarray().astype(float)
         dual = lsq_linear(dense.T, y, (-1, 1), method="bvls").x if dense.any() else 0 * dense[:, 0]
         assert result.x == pytest.approx(y - dense.T @ dual, abs=1e-2)
+
+
+def test_newton_is_exactly_monotone():
+    local, h = np.random.default_rng(0), F.Monotone()
+    for _ in range(20):
+        g = F.LeastSquares(local.standard_normal((30, 12)), local.standard_normal(30))
+        assert h(minimize(g, h, method="proximal_newton").x) == 0
