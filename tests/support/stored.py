@@ -108,5 +108,6 @@ if __name__ == "__main__":
         ]
         if not records:
             raise SystemExit(f"Add a {name} to specimens() first.")
-        path.write_bytes(pickle.dumps(records, protocol=5))
+        # With protocol 5, NumPy 1 names a function that NumPy 2 has deprecated.
+        path.write_bytes(pickle.dumps(records, protocol=4))
         print("wrote", path.name)
