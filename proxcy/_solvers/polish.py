@@ -71,7 +71,7 @@ class Face:
             for _ in range(MOST_SHRINKS):
                 try:
                     x, multipliers = self._solve(near)
-                except np.linalg.LinAlgError:
+                except (np.linalg.LinAlgError, MemoryError):  # the method can do without
                     return None
                 if not np.isfinite(x).all():
                     return None
