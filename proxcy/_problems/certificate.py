@@ -80,7 +80,9 @@ def certify(
         return Certificate(objective, objective, False, True)
     inner, slopes = terms.priced(gradient, multipliers)
     curvature = point.curvature or 1.0
-    floor = round_off(point.value, point.magnitude, curvature) if fit.quadratic else 0.0
+    floor = round_off(point.value if fit.quadratic else 0.0, point.magnitude, curvature)
+    if not fit.quadratic and not (curvature > 1e-6 and objective <= floor):
+        floor = 0 * floor  # a curvature that varies vouches only for a fit that is exact
     target = max(tol * objective, float(floor) + NOISE * objective)
 
     duals = [_Dual(slopes, 1.0, priced, unpriced)]

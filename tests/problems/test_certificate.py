@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from building import correlated_data, least_squares_optimum, make_rows, make_terms, squares
 
+from proxcy import SparseHuberRegressor
 from proxcy._metrics.terms import Groups, Multipliers
 from proxcy._problems.certificate import certify
 from proxcy._solvers.driver import Options
@@ -53,3 +54,11 @@ def test_an_infeasible_point_has_no_gap(name):
     point = fit.evaluate(coef)
     proof = certify(fit, terms, coef, point, fit.gradient(point), terms.no_multipliers(), 1.0)
     assert proof.gap == np.inf and not proof.converged
+
+
+@pytest.mark.parametrize("solver", ["proximal_newton", "proximal_gradient", "admm"])
+def test_an_exact_huber_fit_converges(solver):
+    X = correlated_data(12, 30)[0]
+    y = X[:, :3].sum(axis=1) / 3
+    model = SparseHuberRegressor(0, delta=1.0, bounds=(0, None), sum_to=1, solver=solver).fit(X, y)
+    assert model.converged_ and model.predict(X) == pytest.approx(y, abs=1e-12)
