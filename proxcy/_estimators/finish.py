@@ -12,6 +12,7 @@ from proxcy._typing import Array
 ADVICE = {
     driver.LIMIT: "Raise max_iter, loosen tol or try another solver.",
     driver.STALLED: "Loosen tol, raise alpha, or drop features that are nearly collinear.",
+    driver.TOO_FLAT: "Use solver='proximal_newton', or add a penalty.",
     driver.SEPARATED: "Give the features a penalty (alpha > 0) or a bound.",
 }
 

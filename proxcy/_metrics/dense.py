@@ -14,6 +14,8 @@ from proxcy._metrics.terms import Multipliers, Terms
 from proxcy._typing import Array
 
 EPS = float(np.finfo(float).eps)
+# Past this condition number of a Gram block, refinement no longer matches QR.
+ILL_CONDITIONED = 1e10
 
 
 class Minimum(NamedTuple):
@@ -53,6 +55,14 @@ class DenseModel:
     def condition(self) -> float:
         """About the condition number of the equilibrated Hessian on the last support."""
         return self._last.factor.condition()
+
+    def whole_condition(self) -> float:
+        """The same for all of H."""
+        zeros, free = np.zeros(self.size), np.full(self.size, np.inf)
+        # Sweeps cannot settle a slope with a share in every direction unless H is well-conditioned.
+        slopes = np.sqrt(np.abs(self.hessian.diagonal())) * np.cos(np.arange(self.size) ** 2.0)
+        self.solve(Terms(zeros, zeros, -free, free), zeros, slopes)
+        return self.condition()
 
     def solve(
         self,

@@ -36,13 +36,15 @@ class MatrixFreeModel:
         gradient: Array,
         accuracy: float,
         magnitude: float,
+        objective: float,
         budget: float,
         guess: Array | None = None,
     ) -> Minimum:
         """As `DenseModel.solve`, giving up after `budget` sweeps, or once that is sure to come."""
         tolerance = accuracy * terms.l1 + 2 * EPS * magnitude * np.sqrt(self.diagonal)
         if terms.l2.any():
-            tolerance += accuracy * terms.l2 * np.abs(x)
+            # Under a ridge, a slope that is left adds its square over twice the ridge to the gap.
+            tolerance += np.sqrt(accuracy * terms.l2 * (objective / len(x)))
         w = (x if guess is None else guess).copy()
         image = np.zeros(self.n_samples) if guess is None else self.push(w - x)
         stop, support_only, previous, streak = self.sweeps + budget, False, np.inf, 0
@@ -72,7 +74,9 @@ class MatrixFreeModel:
         free = (lower < w) & (w < upper) & ((w != 0) | (l1 == 0)) & (self.diagonal + l2 > 0)
         low = np.where((l1 > 0) & (w > 0), np.maximum(lower, 0), lower)
         high = np.where((l1 > 0) & (w < 0), np.minimum(upper, 0), upper)
-        inverse = np.divide(1, self.diagonal + l2, out=np.zeros(len(w)), where=free)
+        # Past the rank, the ridge alone leaves the identity plus a low rank, which ends in n steps.
+        wide = np.count_nonzero(free) > 2 * self.n_samples and l2[free].all()
+        inverse = np.divide(1, l2 if wide else self.diagonal + l2, out=np.zeros(len(w)), where=free)
         slopes = (gradient + self.pull_back(image) + l2 * w + l1 * np.sign(w)) * free
         residual, step = -slopes, np.zeros(len(w))
         direction = inverse * residual

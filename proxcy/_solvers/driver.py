@@ -15,6 +15,7 @@ CONVERGED = "converged"
 LIMIT = "the iteration limit was reached"
 STALLED = "round-off prevents further progress"
 STOPPED = "the callback stopped it"
+TOO_FLAT = "X is too ill-conditioned for this method"
 SEPARATED = "the classes show perfect separation, so no finite optimum exists"
 
 
@@ -58,6 +59,7 @@ class Solution:
     n_iter: int = 0
     status: str = CONVERGED
     history: list[Record] = field(default_factory=list)
+    audited: bool = False  # whether the conditioning of its support was looked at
 
     @property
     def converged(self) -> bool:

@@ -21,6 +21,17 @@ ROUNDS_AHEAD = 3
 LARGEST_QR = 3000
 
 
+def can_use_qr(fit: Datafit, terms: Terms) -> bool:
+    size = fit.n_features + (0 if terms.rows is None else len(terms.rows))
+    rank = min(size, fit.n_samples) if not (terms.coupled or terms.l2.any()) else size
+    return (
+        fit.factorable
+        and terms.groups is None
+        and rank * size <= LARGEST_QR**2
+        and _memory.fits(100 * rank * size)
+    )
+
+
 class NewtonModel:
     """The model on a working set, as a Gram block, as columns of X, or as a QR factor.
 
@@ -54,6 +65,8 @@ class NewtonModel:
             return True
         if not _memory.fits(workspace(fit.n_features, terms)):
             return False
+        if fit.n_features > 2 * fit.n_samples + 500 and terms.l2.all():
+            return False  # conjugate gradients end in n steps, however large the support
         sweeps = solves * FEWEST_SWEEPS + ROUNDS_AHEAD * self.sweeps
         if fit.quadratic:
             # Descent slows as the support nears the rank, and without a penalty must go further.
@@ -96,16 +109,6 @@ class NewtonModel:
             block = self.dense.hessian[np.ix_(kept, kept)]
             self.dense = DenseModel(block) if len(kept) else None
 
-    def can_use_qr(self, fit: Datafit, terms: Terms) -> bool:
-        size = fit.n_features + (0 if terms.rows is None else len(terms.rows))
-        rank = min(size, fit.n_samples) if not (terms.coupled or terms.l2.any()) else size
-        return (
-            fit.factorable
-            and terms.groups is None
-            and rank * size <= LARGEST_QR**2
-            and _memory.fits(100 * rank * size)
-        )
-
     def solve(
         self,
         fit: Datafit,
@@ -121,7 +124,7 @@ class NewtonModel:
         """Minimise the model at `point`, until each slope is within `accuracy` times its L1 weight,
         or within round-off, or within the share `forcing` of the steepest one now.
         """
-        if self.use_qr and self.can_use_qr(fit, terms):
+        if self.use_qr and can_use_qr(fit, terms):
             return solve_by_qr(*fit.square_root(point), terms, x, multipliers)
 
         def magnitude(diagonal: Array) -> float:
@@ -138,10 +141,11 @@ class NewtonModel:
         if not self.prefers_block(fit, terms):
             columns = fit.matrix_free(point, self.caution)
             affordable = _memory.fits(workspace(fit.n_features, terms))
-            budget = self.block_cost(fit) - self.sweeps if affordable else np.inf
-            size = magnitude(columns.diagonal)
+            cost = self.block_cost(fit) if affordable else np.inf
+            budget = max(cost - self.sweeps, cost / 2)
+            size, objective = magnitude(columns.diagonal), point.value + terms.penalty(x)
             found = columns.solve(
-                terms, x, gradient, accuracy, size, min(budget, MOST_SWEEPS), guess
+                terms, x, gradient, accuracy, size, objective, min(budget, MOST_SWEEPS), guess
             )
             self.sweeps += columns.sweeps
             if found.solved or columns.sweeps < budget:

@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from proxcy._kernels import optimality
+from proxcy._metrics.dense import ILL_CONDITIONED
 from proxcy._metrics.terms import Multipliers, Terms
 from proxcy._problems.certificate import NOISE, Certificate, certify
 from proxcy._problems.datafit import Datafit, Point
@@ -17,7 +18,7 @@ from proxcy._problems.feasibility import raise_if_infeasible, sparse_point
 from proxcy._problems.separation import is_separated
 from proxcy._problems.start import fill_one_row
 from proxcy._solvers.driver import SEPARATED, Driver, Options, Solution
-from proxcy._solvers.newton_model import NewtonModel
+from proxcy._solvers.newton_model import NewtonModel, can_use_qr
 from proxcy._solvers.working_set import NEAR, WorkingSet
 from proxcy._typing import Array
 
@@ -27,8 +28,6 @@ MAX_ITER = 500
 MANY = 1500
 # The share of the optimality residual that a step may leave when more rounds are sure to follow.
 FORCING = 0.03
-# Past this condition number of the Gram block, refinement no longer matches QR.
-ILL_CONDITIONED = 1e10
 
 
 class ProximalNewton:
@@ -83,11 +82,12 @@ class ProximalNewton:
             if separated := is_separated(self.fit, terms, self.coef, self.point, proof):
                 proof = replace(proof, converged=False, gap=proof.objective)
             found = Solution(self.coef, self.point.intercept, self.multipliers, proof)
+            found.audited = refined
             if refine and not separated and self._ill_conditioned(terms):
                 # This gap rests on a curvature that the Gram block cannot vouch for.
                 model.use_qr = True
                 if not proof.strict:
-                    doubted = replace(found)
+                    doubted = replace(found, audited=True)
                     found.certificate = replace(proof, converged=False, gap=proof.objective)
             elif doubted is not None and not proof.converged:
                 # QR found nothing better, which confirms it, and has a poorer dual point to show.
@@ -124,7 +124,7 @@ class ProximalNewton:
         return wanted and dense is not None and dense.size == len(self.working.columns)
 
     def _qr_possible(self, terms: Terms) -> bool:
-        return self.model.can_use_qr(self.working.fit, terms)
+        return can_use_qr(self.working.fit, terms)
 
     def _ill_conditioned(self, terms: Terms) -> bool:
         dense = self.model.dense

@@ -12,7 +12,8 @@ from proxcy._metrics.terms import Multipliers, Terms
 from proxcy._problems.datafit import Datafit
 from proxcy._problems.feasibility import raise_if_infeasible
 from proxcy._solvers import admm, proximal_gradient, proximal_newton
-from proxcy._solvers.driver import LIMIT, STALLED, Options, Solution
+from proxcy._solvers.audit import better_point
+from proxcy._solvers.driver import LIMIT, STALLED, TOO_FLAT, Options, Solution
 from proxcy._solvers.term_prox import has_prox
 from proxcy._threads import single_blas
 from proxcy._typing import Array
@@ -120,4 +121,17 @@ def solve(
             found = METHODS[name].solve(fit, terms, options, coef, multipliers)
         if found.certificate.gap == np.inf:
             raise_if_infeasible(terms)
+        if found.converged and not (found.certificate.strict or found.audited):
+            return _audited(fit, terms, options, found)
         return found
+
+
+def _audited(fit: Datafit, terms: Terms, options: Options, found: Solution) -> Solution:
+    """If QR refutes the gap, Newton goes on from QR's point; a forced other method stops short."""
+    better = better_point(fit, terms, found, options.tol)
+    if better is None:
+        return found
+    if options.method in ("auto", proximal_newton.METHOD):
+        return proximal_newton.solve(fit, terms, options, better, found.multipliers)
+    proof = replace(found.certificate, gap=found.certificate.objective, converged=False)
+    return replace(found, certificate=proof, status=TOO_FLAT)

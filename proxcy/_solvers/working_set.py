@@ -28,7 +28,7 @@ class WorkingSet:
         if self.complete:
             return
         self.kept = (terms.l1 == 0) & (terms.lower != 0) & (terms.upper != 0)
-        self.kept &= terms.l1_radius == np.inf
+        self.kept &= (whole.norms > 0) & (terms.l1_radius == np.inf)
         self._groups = terms.groups
         if terms.groups is not None:
             self.kept &= ~terms.groups.covered
