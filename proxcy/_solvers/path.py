@@ -130,16 +130,7 @@ class _Follower:
         if len(alphas) == 0 or alphas[-1] == 0:
             return None
         if not working.complete:
-            pressures = working.pressures(
-                terms, solver.gradient + (alphas[-1] - previous) * self.trend
-            )
-            if self.missed is not None:
-                suspects, ratios = self.missed
-                pressures[suspects] = np.maximum(pressures[suspects], alphas[-1] * ratios)
-            support = int(np.count_nonzero(solver.coef))
-            if self.missed is None:
-                solver.model.prune(working, solver.coef != 0)
-            working.grow(alphas[-1] * terms.l1, pressures, support)
+            self._admit(previous, alphas[-1])
         sub, unit = working.fit, working.terms(terms)
         assert isinstance(sub, Quadratic)
         if not solver.model.prefers_block(sub, terms, solves=len(alphas)):
@@ -151,16 +142,7 @@ class _Follower:
         used = np.flatnonzero(coefs.any(axis=0) | (np.arange(sub.n_features) == 0))
         values, states = sub.take(used).evaluate_many(coefs.take(used, axis=1))
         last = fit.gradients(states[-1:])[0]
-        suspects = self._suspects(np.append(previous, alphas), states, last)
-        columns = np.concatenate([working.columns, suspects])
-        if 2 * len(columns) > fit.n_features:
-            gradients = fit.gradients(states).take(columns, axis=1)
-        else:
-            gradients = fit.take(columns).gradients(states)
-        padded = np.hstack([coefs, np.zeros((len(alphas), len(suspects)))])
-        checked = terms.take(columns)
-        plain, scales, scaled = optimality.gaps(padded, gradients, *checked.arrays, alphas)
-        gaps = np.minimum(plain, scaled + (1 - scales) ** 2 * values)
+        columns, gradients, gaps = self._prove(previous, alphas, coefs, values, states, last)
         objectives = values + alphas * (np.abs(coefs) @ unit.l1 + coefs**2 @ unit.l2 / 2)
         magnitudes = fit.y_norm + np.abs(coefs) @ sub.norms
         proved = gaps <= np.maximum(tol * objectives, round_off(values, magnitudes))
@@ -182,6 +164,40 @@ class _Follower:
             solver.coef, solver.gradient = working.spread(coefs[done - 1]), last
             solver.point = sub.evaluate(coefs[done - 1])
         return done if done or not working.complete else None
+
+    def _admit(self, previous: float, alpha: float) -> None:
+        """Grow the working set by the features that the gradient's trend says `alpha` will need."""
+        solver, working = self.solver, self.solver.working
+        pressures = working.pressures(self.terms, solver.gradient + (alpha - previous) * self.trend)
+        if self.missed is None:
+            solver.model.prune(working, solver.coef != 0)
+        else:
+            checked, ratios = self.missed
+            pressures[checked] = np.maximum(pressures[checked], alpha * ratios)
+        working.grow(alpha * self.terms.l1, pressures, int(np.count_nonzero(solver.coef)))
+
+    def _prove(
+        self,
+        previous: float,
+        alphas: Array,
+        coefs: Array,
+        values: Array,
+        states: Array,
+        last: Array,
+    ) -> tuple[Array, Array, Array]:
+        """The features that had to be checked, their gradients, and the gap at each alpha."""
+        fit = self.fit
+        assert isinstance(fit, Quadratic)
+        suspects = self._suspects(np.append(previous, alphas), states, last)
+        columns = np.concatenate([self.solver.working.columns, suspects])
+        if 2 * len(columns) > fit.n_features:
+            gradients = fit.gradients(states).take(columns, axis=1)
+        else:
+            gradients = fit.take(columns).gradients(states)
+        padded = np.hstack([coefs, np.zeros((len(alphas), len(suspects)))])
+        checked = self.terms.take(columns)
+        plain, scales, scaled = optimality.gaps(padded, gradients, *checked.arrays, alphas)
+        return columns, gradients, np.minimum(plain, scaled + (1 - scales) ** 2 * values)
 
     def _suspects(self, alphas: Array, states: Array, last: Array) -> Array:
         """The features outside the working set that could violate optimality within a batch.

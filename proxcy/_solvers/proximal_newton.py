@@ -19,7 +19,8 @@ from proxcy._problems.separation import is_separated
 from proxcy._problems.start import fill_one_row
 from proxcy._solvers.driver import SEPARATED, Driver, Options, Solution
 from proxcy._solvers.newton_model import NewtonModel, can_use_qr
-from proxcy._solvers.working_set import NEAR, WorkingSet
+from proxcy._solvers.pilot import pilot
+from proxcy._solvers.working_set import FEW, NEAR, WorkingSet
 from proxcy._typing import Array
 
 METHOD = "proximal_newton"
@@ -48,7 +49,9 @@ class ProximalNewton:
         self.multipliers = multipliers or terms.no_multipliers()
         self.move_to(terms.clip(np.zeros(fit.n_features) if coef is None else coef))
         self.feasible = not terms.coupled or terms.admits(self.coef)
-        if not self.feasible:
+        # A start with many features to each row is likely to leave room for a feasible point.
+        roomy = terms.rows is None or np.count_nonzero(self.coef) > 3 * len(terms.rows) + 20
+        if not (self.feasible or (roomy and terms.rows is not None)):
             filled = fill_one_row(terms, terms.clip(np.zeros(fit.n_features)), self.gradient)
             if filled is not None:
                 self.move_to(filled)
@@ -56,7 +59,7 @@ class ProximalNewton:
         # Holding features at zero needs a feasible point, and gains nothing if rows chain them.
         chained = terms.rows is not None and 4 * len(terms.rows) > fit.n_features
         seed: Array | None = self.coef
-        if not (chained or self.feasible or terms.rows is None):
+        if not (chained or self.feasible or roomy):
             seed = sparse_point(terms) if fit.n_features > MANY else None
         support = self.coef if seed is None else (seed != 0) | (self.coef != 0)
         self.working = WorkingSet(fit, terms, support, everything or chained or seed is None)
@@ -83,7 +86,16 @@ class ProximalNewton:
                 proof = replace(proof, converged=False, gap=proof.objective)
             found = Solution(self.coef, self.point.intercept, self.multipliers, proof)
             found.audited = refined
-            if refine and not separated and self._ill_conditioned(terms):
+            condition = model.dense.condition() if refine and model.dense else 1.0
+            if refine and condition < 1e4 and model.dense and model.dense.size > FEW:
+                # Refinement would move only the last few digits, at the price of a round.
+                refine, found.audited = False, True
+            if (
+                refine
+                and not separated
+                and condition > ILL_CONDITIONED
+                and self._qr_possible(terms)
+            ):
                 # This gap rests on a curvature that the Gram block cannot vouch for.
                 model.use_qr = True
                 if not proof.strict:
@@ -125,12 +137,6 @@ class ProximalNewton:
 
     def _qr_possible(self, terms: Terms) -> bool:
         return can_use_qr(self.working.fit, terms)
-
-    def _ill_conditioned(self, terms: Terms) -> bool:
-        dense = self.model.dense
-        return (
-            dense is not None and self._qr_possible(terms) and dense.condition() > ILL_CONDITIONED
-        )
 
     def _refine(self, terms: Terms) -> None:
         """One more Newton step on the support, however small the gradient."""
@@ -174,7 +180,7 @@ class ProximalNewton:
                 # At the final penalty, a feature that nearly violates would only come back.
                 near = relaxation == 1 and working.held & (pressures > NEAR * priced.l1)
                 self.model.prune(working, (self.coef != 0) | near)
-            if fit.quadratic and working.take_all_if_cheap(priced.l1, pressures):
+            if fit.quadratic and support < FEW and working.take_all_if_cheap(priced.l1, pressures):
                 self.model.block(fit, terms, self.point)
                 relaxation = 1.0
             violators = working.grow(relaxation * priced.l1, pressures, support)
@@ -285,4 +291,6 @@ def solve(
     coef: Array | None = None,
     multipliers: Multipliers | None = None,
 ) -> Solution:
+    if coef is None:
+        coef = pilot(fit, terms)
     return ProximalNewton(fit, terms, coef, multipliers).solve(terms, options)

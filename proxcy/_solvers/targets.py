@@ -69,6 +69,8 @@ def _solve_on_gram(
     gram = fit.design.gram(fit.weights)
     model, origin = DenseModel(gram), terms.clip(np.zeros(fit.n_features))
     proved = np.zeros(count, bool)
+    # Stiff rows save rounds of multipliers, and slow only the sweeps, which small problems skip.
+    stiffness = 300.0 if terms.coupled and fit.n_features <= 16 else 1.0
 
     def moments(targets: slice) -> tuple[Array, Array, Array]:
         y = np.asarray(Y[:, targets].T, float)
@@ -78,7 +80,7 @@ def _solve_on_gram(
             return fit.design.rmatmat(weighted), np.einsum("ij,ij->i", weighted, y), means
 
     def run(piece: tuple[int, int]) -> None:
-        lifting, solver = model.lagrangian(terms)
+        lifting, solver = model.lagrangian(terms, stiffness)
         width, norms = max(2**16 // n, 16), np.abs(lifting.covector(fit.norms))
         entries = lifting.matrix**2
         norms = np.sqrt(norms**2 + row_stiffness(entries, norms**2) @ entries)
@@ -101,7 +103,9 @@ def _solve_on_gram(
                 lifting, variables, prices, values, lifting.covector(slopes), norms, sizes, tol
             )
             proved[rows] = (
-                converged & (pivots > LEAST_PIVOT) & ((squares > 1e-290) | (squares == 0))
+                converged
+                & (stiffness * pivots > LEAST_PIVOT)
+                & ((squares > 1e-290) | (squares == 0))
             )
             found.coefs[rows], found.intercepts[rows] = coefs, means - coefs @ fit.means
             found.objectives[rows], found.gaps[rows] = objectives, gaps
