@@ -81,7 +81,7 @@ def coefficient_path(
     if isinstance(path, RegularizationPath):
         alphas, coefs = path.alphas, path.coefs
         names = path.feature_names if names is None else names
-    elif isinstance(path, tuple):
+    elif isinstance(path, tuple) and len(path) >= 3:
         alphas, coefs = np.asarray(path[0]), np.moveaxis(path[1], -1, 0)
     else:
         raise TypeError("path must come from regularization_path, lasso_path or enet_path.")

@@ -37,6 +37,7 @@ def given(keywords: ConstraintKeywords) -> list[str]:
 def constrain(terms: Terms, keywords: ConstraintKeywords, names: Sequence[Any]) -> Terms:
     """The elastic net `terms`, whose only bounds are those of dropped features, constrained."""
     lower, upper = _bounds(keywords.bounds, names)
+    limits = {"bounds": keywords.bounds is not None, "penalty_weights": not terms.upper.all()}
     lower, upper = np.maximum(lower, terms.lower), np.minimum(upper, terms.upper)
     if (clash := lower > upper).any():
         name = names[int(clash.argmax())]
@@ -49,6 +50,7 @@ def constrain(terms: Terms, keywords: ConstraintKeywords, names: Sequence[Any]) 
     terms = Terms(
         terms.l1, terms.l2, lower, upper, rows=rows, l1_radius=l1_radius, l2_radius=l2_radius
     )
+    terms = replace(terms, bound_sources=tuple(name for name, used in limits.items() if used))
     origin = np.zeros(len(names))
     if l2_radius == 0 and not terms.clip(origin).any() and terms.admits(origin):
         # No finite price on the squared norm holds a point at the centre, but bounds do.

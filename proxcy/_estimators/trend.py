@@ -140,6 +140,8 @@ class TrendFilter(RegressorMixin, BaseEstimator):
         if np.asarray(X).dtype.kind in "mM":
             name = f" (column {X.columns[0]!r})" if hasattr(X, "columns") else ""
             raise ValueError(f"X{name} holds dates; give numbers, such as days since the first.")
+        if np.asarray(X).dtype.kind in "SU":
+            raise ValueError("X holds text; give numbers.")
         if np.asarray(X).ndim == 1:
             X = np.asarray(X)[:, None]
         X = validate_data(self, X, reset=reset, dtype=np.float64)

@@ -96,6 +96,8 @@ class Terms:
     l1_radius: float = field(default=np.inf, kw_only=True)
     l2_radius: float = field(default=np.inf, kw_only=True)
     groups: Groups | None = field(default=None, kw_only=True)
+    # The arguments that the bounds came from, for an `InfeasibleError` to name.
+    bound_sources: tuple[str, ...] = field(default=("bounds",), kw_only=True)
 
     @property
     def separable(self) -> bool:
@@ -154,6 +156,7 @@ class Terms:
             l1_radius=self.l1_radius,
             l2_radius=self.l2_radius,
             groups=None if groups is None else replace(groups, weights=alpha * groups.weights),
+            bound_sources=self.bound_sources,
         )
 
     def take(self, columns: Array) -> "Terms":

@@ -60,7 +60,7 @@ def _refuse(names: list[str], reason: str) -> NoReturn:
 def _names(terms: Terms, used: Array, bounds: bool) -> list[str]:
     """The arguments behind the `used` rows. A row past the last is the L1 ball."""
     assert terms.rows is not None
-    whole, single, start = ["bounds"] if bounds else [], [], 0
+    whole, single, start = [*terms.bound_sources] if bounds else [], [], 0
     for source, count in terms.rows.sources or (("A", len(terms.rows)),):
         rows = np.flatnonzero(used[start : start + count])
         if source.startswith("A"):
@@ -123,9 +123,8 @@ class _System:
             if np.count_nonzero(used) == 1:
                 price = prices[used][0]
                 side = "at least" if price > 0 else "at most"
-                reason = (
-                    f"it asks for {most / price:.6g}, but its value is {side} {least / price:.6g}"
-                )
+                asked, reached = most / price + 0, least / price + 0  # no minus sign on a zero
+                reason = f"it asks for {asked:.6g}, but its value is {side} {reached:.6g}"
             _refuse(_names(self.terms, used, bounded), reason)
 
     def _scaled(self) -> tuple[Any, Array, Array, Array, Array, Array]:

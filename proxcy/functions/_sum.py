@@ -133,6 +133,7 @@ class Parts:
 
     def prox(self, rule: str, x: Array, step: float) -> Array:
         if np.any(self.ridge):
+            _checks.broadcast(self.ridge, x.shape, "weight")
             damping = 1 + step * self.ridge
             x, step = np.asarray(double(x) / damping), step / damping
         if rule == "sum constraint":

@@ -167,6 +167,15 @@ def test_searches_and_paths_hold_clean_fits(data):
         assert_same_fit(traced, last, X, y, weights, odd)
 
 
+def test_text_positions_an_empty_path_and_a_misshapen_ridge_are_refused():
+    with pytest.raises(ValueError, match="text"):
+        proxcy.TrendFilter().fit(["1", "2", "3"], [0.0, 1.0, 0.0])
+    with pytest.raises(TypeError, match="path must come from"):
+        plot.coefficient_path((), ax=Figure().subplots())
+    with pytest.raises(ValueError, match="weight"):
+        (proxcy.functions.SquaredL2(np.ones(3)) + proxcy.functions.Box(0, 1)).prox(0.0)
+
+
 def damaged(draw, X):
     """A matrix that nothing may take."""
     kind = draw(one_of(["value", "sparse value", "index", "shape", "type"]))

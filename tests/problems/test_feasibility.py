@@ -9,6 +9,7 @@ CLASHES = [
     ({"bounds": (0, 0.25 - 1e-10), "sum_to": 1}, {"bounds", "sum_to"}),
     ({"bounds": (1, None), "l1_radius": 3}, {"bounds", "l1_radius"}),
     ({"bounds": (1, None), "l2_radius": 1.9}, {"bounds", "l2_radius"}),
+    ({"penalty_weights": np.inf, "sum_to": 1}, {"penalty_weights", "sum_to"}),
     ({"sum_to": 2, "l1_radius": 1}, {"sum_to", "l1_radius"}),
     ({"sum_to": 2, "l2_radius": 0.99}, {"sum_to", "l2_radius"}),
     (

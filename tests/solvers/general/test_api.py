@@ -320,6 +320,7 @@ def test_odd_input_is_solved_reported_or_refused(shape, sizes, method, storage, 
         x = result.x
         noise = 1e-13 * (np.abs(g.b).sum() + sizes[0] * np.abs(x).sum()) ** 2
         noise += 1e-25 * (g(start) + sizes[2] * np.abs(start).sum())
+        noise += 4 * np.finfo(float).eps * sizes[2] * np.abs(x).sum()  # h at x's last digits
         for step in np.logspace(-20, 20, 21):
             if np.isfinite(forward := x - step * g.gradient(x)).all():
                 other = h.prox(forward, step)
