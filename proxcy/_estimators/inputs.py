@@ -12,6 +12,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
 from proxcy import _checks
+from proxcy._threads import parallel_map, split
 from proxcy._typing import Array
 
 _FLOATS = (_checks.FLOAT64, _checks.FLOAT32)
@@ -118,8 +119,13 @@ def non_finite_column(name: Any) -> ValueError:
 
 def _sum_is_finite(array: Array) -> bool:
     """Then every entry is, which takes one pass and no temporary to learn."""
-    with np.errstate(all="ignore"):
-        return math.isfinite(array.sum())
+    lines = array.T if array.flags.f_contiguous else array
+
+    def finite(piece: tuple[int, int]) -> bool:
+        with np.errstate(all="ignore"):
+            return math.isfinite(lines[slice(*piece)].sum())
+
+    return all(parallel_map(finite, split(len(lines), array.size, grain=2e6, most=8)))
 
 
 def require_finite_matrix(X: Any, names: Sequence[Any]) -> None:

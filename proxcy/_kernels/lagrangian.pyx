@@ -245,6 +245,9 @@ cdef class Lagrangian:
                 self.inner.factor.forward(row)
                 for k in range(i + 1):
                     self.schur[i * m + k] = dot(size, row, self.panel + k * size)
+        if m == 1 and self.schur[0] > 0:  # nothing to depend on, so no damping and one round less
+            self.change[0] = self.residual[0] / self.schur[0]
+            return True
         # Members join in order, so the factor reads only the triangle that was formed.
         schur.entries, schur.stride = self.schur, m
         for i in range(m):
