@@ -69,8 +69,9 @@ def _solve_on_gram(
     gram = fit.design.gram(fit.weights)
     model, origin = DenseModel(gram), terms.clip(np.zeros(fit.n_features))
     proved = np.zeros(count, bool)
-    # Stiff rows save rounds of multipliers, and slow only the sweeps, which small problems skip.
-    stiffness = 300.0 if terms.coupled and fit.n_features <= 16 else 1.0
+    # A stiff row saves rounds of its multiplier, and slows only sweeps, which small problems skip.
+    one_row = terms.rows is not None and len(terms.rows) == 1
+    stiffness = 300.0 if one_row and fit.n_features <= 16 else 1.0
 
     def moments(targets: slice) -> tuple[Array, Array, Array]:
         y = np.asarray(Y[:, targets].T, float)
