@@ -30,9 +30,11 @@ def chart(outcomes: list[harness.Outcome], path: str) -> None:
     figure = Figure(figsize=(7.5, 1 + 0.22 * len(outcomes)), layout="constrained")
     ax = figure.subplots()
     ratios = np.array([outcome.ratio for outcome in outcomes])
-    bars = ax.barh([outcome.title for outcome in outcomes], ratios - 1, left=1)
-    ax.bar_label(bars, [f" {o.ratio:.1f} ({o.best_peer[0]})" for o in outcomes], fontsize=8)
-    ax.set(xscale="log", xlim=(0.8, 3 * ratios.max()), ylim=(len(outcomes) - 0.4, -0.6))
+    ax.barh([outcome.title for outcome in outcomes], ratios - 1, left=1)
+    for row, outcome in enumerate(outcomes):
+        label = f" {outcome.ratio:.1f} ({outcome.best_peer[0]})"
+        ax.text(max(outcome.ratio, 1), row, label, fontsize=8, verticalalignment="center")
+    ax.set(xscale="log", xlim=(0.7, 3 * ratios.max()), ylim=(len(outcomes) - 0.4, -0.6))
     ax.set_xlabel("times as fast as the fastest peer, at equal accuracy")
     ax.xaxis.set_major_formatter("{x:g}")
     ax.tick_params(labelsize=8)
