@@ -9,11 +9,16 @@ from proxcy._solvers import driver
 from proxcy._solvers.batch import Solutions
 from proxcy._typing import Array
 
+PARTLY_SEPARATED = (
+    "some rows show perfect separation (quasi-separation), so no finite optimum exists"
+)
 ADVICE = {
     driver.LIMIT: "Raise max_iter, loosen tol or try another solver.",
     driver.STALLED: "Loosen tol, raise alpha, or drop features that are nearly collinear.",
     driver.TOO_FLAT: "Use solver='proximal_newton', or add a penalty.",
     driver.SEPARATED: "Give the features a penalty (alpha > 0) or a bound.",
+    PARTLY_SEPARATED: "The size of some coefficients is arbitrary. Give them a penalty (alpha > 0) "
+    "or a bound.",
 }
 
 
@@ -82,11 +87,11 @@ def warn_of(failures: list[tuple[float, str, str]], total: int, subject: str, to
         return
     gap, status, method = max(failures)
     where = "" if total == 1 else f" in {len(failures)} of {total} solves"
-    reached = (
-        f"The duality gap is {gap:.1e} of the objective, against tol={tol:g}"
-        if gap < np.inf
-        else "No point that meets every constraint was reached"
-    )
+    reached = f"The duality gap is {gap:.1e} of the objective, against tol={tol:g}"
+    if status == PARTLY_SEPARATED:
+        reached = "The objective is within tol of a limit that it never reaches"
+    elif not gap < np.inf:
+        reached = "No point that meets every constraint was reached"
     warn_unconverged(
         f"{subject} did not converge{where}: {status} (solver {method!r}). {reached}; the best "
         f"point is returned. {ADVICE.get(status, '')}"

@@ -17,11 +17,14 @@ from proxcy._estimators.base import Problem, predictor
 from proxcy._estimators.constraints import given
 from proxcy._estimators.data import Data
 from proxcy._estimators.docs import documented
+from proxcy._estimators.finish import PARTLY_SEPARATED
 from proxcy._estimators.glm import GeneralizedLinearModel, stacked_losses
 from proxcy._estimators.lazy import blockwise
 from proxcy._losses import LogisticLoss
 from proxcy._metrics.terms import Terms
 from proxcy._problems.datafit import Datafit
+from proxcy._problems.separation import is_partly_separated
+from proxcy._solvers.batch import Solutions
 from proxcy._typing import Array
 
 
@@ -106,13 +109,21 @@ class SparseLogisticRegression(ClassifierMixin, GeneralizedLinearModel):
     def _read_target(self, y: Any, weights: Array | None, n: int) -> tuple[Array, Array | None]:
         classes, labels = inputs.read_labels(y, n)
         if self.class_weight is not None:
-            factors = self._class_factors(classes, np.bincount(labels, weights))[labels]
+            shares = None if weights is None else weights / weights.max()
+            factors = self._class_factors(classes, np.bincount(labels, shares))
+            factors = (factors / (factors.max() or 1.0))[labels]  # so that no product overflows
             weights = factors if weights is None else weights * factors
-        present = np.bincount(labels, weights) > 0
+        totals = np.bincount(labels, weights)
+        present = totals > 0
         if present.sum() < 2:
             raise ValueError(
                 f"y must have at least two classes with weight, but it has only one class or none: "
                 f"{classes[present].tolist()}."
+            )
+        if np.partition(totals, -2)[-2] < 1e-100 * min(totals.max(), 1e308):
+            raise ValueError(
+                "One class outweighs the others by over 1e100, which float64 cannot resolve. Even "
+                "out sample_weight or class_weight."
             )
         self.classes_ = classes[present]
         return np.maximum(np.cumsum(present) - 1, 0)[labels], weights
@@ -151,6 +162,14 @@ class SparseLogisticRegression(ClassifierMixin, GeneralizedLinearModel):
             return problem
         tiled = Terms(*(np.tile(array, len(self.classes_)) for array in problem.terms.arrays))
         return problem._replace(terms=tiled)
+
+    def _finish(self, problem: Problem, found: Solutions, alphas: Array) -> None:
+        super()._finish(problem, found, alphas)
+        for k in range(len(alphas)):
+            if k not in found.failures and is_partly_separated(
+                problem.fit, problem.terms, alphas[k], found.coefs[k]
+            ):
+                found.failures[k] = PARTLY_SEPARATED
 
     def _shaped(self, coefs: Array, intercepts: Any) -> tuple[Array, Any]:
         stack = coefs.shape[:-1]

@@ -1,11 +1,19 @@
 """Recognises a fit that has no finite optimum."""
 
+from typing import Any, cast
+
 import numpy as np
+from scipy.linalg import eigh
 
 from proxcy._metrics.terms import Terms
 from proxcy._problems.certificate import Certificate
 from proxcy._problems.datafit import Datafit, Point
 from proxcy._typing import Array
+
+# A direction is flat if it has less than this share of the curvature that its columns would have.
+FLAT = 1e-7
+# Beyond this many unpenalised coefficients, the search for flat directions is not worth its time.
+MOST_FREE = 2000
 
 
 def is_separated(fit: Datafit, terms: Terms, coef: Array, point: Point, proof: Certificate) -> bool:
@@ -18,3 +26,38 @@ def is_separated(fit: Datafit, terms: Terms, coef: Array, point: Point, proof: C
     if (terms.clip(ray) != ray).any() or not terms.admits(ray):
         return False
     return fit.separated(point)
+
+
+def is_partly_separated(fit: Datafit, terms: Terms, alpha: float, coef: Array) -> bool:
+    """Whether a log-loss, minimised to `tol` at `coef`, owes that to rows sent towards infinity.
+
+    The other rows keep the objective from zero, so the gap closes all the same. The separated ones
+    leave no curvature along the part of `coef` that holds them out. Unlike a direction that merely
+    cancels, that part cannot be taken away for nothing, but it can be multiplied for nothing.
+    """
+    free = (coef != 0) & (fit.norms > 0) & (np.where(coef > 0, terms.upper, -terms.lower) == np.inf)
+    if alpha > 0:
+        free &= (terms.l1 == 0) & (terms.l2 == 0)
+    columns = np.flatnonzero(free)
+    if not 0 < len(columns) <= MOST_FREE or min(terms.l1_radius, terms.l2_radius) < np.inf:
+        return False
+    point = fit.evaluate(coef)
+    if fit.local:
+        slopes = np.abs(point.state.weighted_slopes)
+        counted = slopes[..., cast(Any, fit).weights > 0]
+        if counted.min() > FLAT / 100 * point.curvature / np.sqrt(fit.n_samples):
+            return False
+    norms = fit.norms[columns]
+    hessian = fit.take(columns).hessian(point) / np.outer(norms, norms)
+    flat = eigh(hessian, subset_by_value=(-np.inf, FLAT * point.curvature), check_finite=False)[1]
+    ray = np.zeros(len(coef))
+    ray[columns] = flat @ (flat.T @ (coef[columns] * norms)) / norms
+    if not ray.any():
+        return False
+    far = terms.clip(coef + 30 * ray)
+    if terms.rows is not None:
+        blur = 1e-6 * terms.rows.sizes(np.abs(far) + np.abs(ray).max())
+        if (terms.rows.violations(far) > blur).any():
+            return False
+    ceiling = point.value * (1 + 1e-7)
+    return fit.evaluate(far, point).value <= ceiling < fit.evaluate(coef - ray, point).value
