@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from proxcy._estimators.folds import standard_errors
 from proxcy._estimators.paths import RegularizationPath
+from proxcy._estimators.trend import TrendFilter
 from proxcy._typing import Array
 
 __all__ = ["coefficient_path", "convergence", "cv_curve", "trend"]
@@ -85,6 +86,8 @@ def coefficient_path(
         alphas, coefs = np.asarray(path[0]), np.moveaxis(path[1], -1, 0)
     else:
         raise TypeError("path must come from regularization_path, lasso_path or enet_path.")
+    if not isinstance(n_labels, int | np.integer) or n_labels < 0:
+        raise ValueError(f"n_labels must be a non-negative integer, got {n_labels!r}.")
     p = coefs.shape[-1]
     if names is not None and len(names := list(names)) != p:
         raise ValueError(f"feature_names must name each of the {p} features, got {len(names)}.")
@@ -125,6 +128,8 @@ def cv_curve(model: Any, *, ax: Any = None) -> Any:
     >>> import proxcy
     >>> ax = proxcy.plot.cv_curve(proxcy.LassoCV().fit(*load_diabetes(return_X_y=True)))
     """
+    if not hasattr(model, "cv"):
+        raise TypeError(f"model must be a PathCV, LassoCV or ElasticNetCV, got {model!r}.")
     check_is_fitted(model, "alphas_")
     squared = hasattr(model, "mse_path_")
     ratios, count = np.ravel(getattr(model, "l1_ratio", 1.0)), model.alphas_.shape[-1]
@@ -172,7 +177,10 @@ def convergence(solves: Any, *, ax: Any = None) -> Any:
     for label, solve in labelled:
         history = getattr(solve, "history_", getattr(solve, "history", None))
         if history is None or len(history) == 0:
-            raise ValueError("Each solve must be a Result, or an estimator fitted to one target.")
+            raise ValueError(
+                "Each solve must be a Result, or an estimator with a history_: one that was "
+                "fitted to one target at one alpha."
+            )
         measure, values = "residual", history["residual"]
         if np.isfinite(history["gap"]).any():
             measure = "relative duality gap"
@@ -210,13 +218,15 @@ def trend(
     >>> y = np.abs(x - 4)
     >>> ax = proxcy.plot.trend(proxcy.TrendFilter(lam=0.1).fit(x, y), x, y)
     """
+    if not isinstance(model, TrendFilter):
+        raise TypeError(f"model must be a TrendFilter, got {model!r}.")
     check_is_fitted(model, "trend_")
     if (x is None) != (y is None):
         raise ValueError("x and y must be given together.")
     ax = _axes(ax)
     if x is not None and y is not None:
         ax.plot(np.ravel(x), np.ravel(y), ".", color="0.7", markersize=3, label="data")
-    style = "steps-post" if model.order == 0 else "default"
+    style = "steps-post" if model._order == 0 else "default"
     ax.plot(model.x_, model.trend_, drawstyle=style, label="trend")
     ax.plot(model.knots_, np.interp(model.knots_, model.x_, model.trend_), "o", label="knots")
     ax.set_xlabel(getattr(model, "feature_names_in_", ["x"])[0])

@@ -87,3 +87,10 @@ def test_trend_on_a_new_figure():
     knots = np.c_[model.knots_, model.predict(model.knots_)]
     assert len(knots) and lines(ax)["knots"].get_xydata() == pytest.approx(knots)
     pyplot.close(ax.figure)
+
+
+def test_the_wrong_kind_of_model_is_named(ax):
+    model = proxcy.Lasso().fit(X, y)
+    for draw, wanted in [(plot.cv_curve, "PathCV"), (plot.trend, "TrendFilter")]:
+        with pytest.raises(TypeError, match=wanted):
+            draw(model, ax=ax)

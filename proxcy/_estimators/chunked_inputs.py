@@ -12,6 +12,7 @@ from proxcy._designs import make_design
 from proxcy._designs.base import NonFiniteError
 from proxcy._designs.chunked import Chunks, is_dask
 from proxcy._estimators import inputs
+from proxcy._estimators.outliers import read_offset
 from proxcy._problems.block_loss import Block
 from proxcy._problems.moments import Moments
 from proxcy._typing import Array
@@ -95,7 +96,7 @@ def _load(labels: Labels | bool, X: Any, *vectors: Any) -> CelledBlock | None:
         # A label that was not seen is in a block with no weight, so any place will do.
         places = labels.seen[:-1].searchsorted(y)
         y, weights = labels.positions[places], weights * labels.factors[places]
-    X, offset = inputs.read_matrix(block_matrix(X))[0], inputs.read_row_values(offset, n, "offset")
+    X, offset = inputs.read_matrix(block_matrix(X))[0], read_offset(offset, n)
     return CelledBlock(Block(X, y, weights, offset), cells)
 
 

@@ -60,7 +60,7 @@ PARTS = {
     dual_gap_ : float or ndarray
         A bound on how far the objective is above its minimum, for each target.
     converged_ : bool
-        Whether every gap is within `tol`.
+        Whether every gap is within `tol`, and no sign was found that there is no optimum.
     n_iter_ : int or list of int
         The solver's iterations, for each target; at least 1.
     solver_ : str

@@ -147,8 +147,10 @@ def _thread_count(n_jobs: Any) -> int | None:
 def standard_errors(losses: Array) -> Array:
     """Of the mean along the last axis, which runs over folds."""
     count = losses.shape[-1]
-    with np.errstate(over="ignore", invalid="ignore"):
-        return losses.std(axis=-1) / np.sqrt(max(count - 1, 1))
+    # Losses are squares already, and their own squares could overflow or underflow.
+    unit = np.maximum(np.abs(losses).max(axis=-1), np.finfo(float).tiny)
+    with np.errstate(invalid="ignore"):
+        return unit * (losses / unit[..., None]).std(axis=-1) / np.sqrt(max(count - 1, 1))
 
 
 def _choose(losses: Array, rule: str) -> tuple[int, int]:
@@ -161,5 +163,5 @@ def _choose(losses: Array, rule: str) -> tuple[int, int]:
     which, step = divmod(int(np.nanargmin(means)), means.shape[1])
     if rule == "1se":
         ceiling = means[which, step] + standard_errors(losses[which, step])
-        step = int((means[which] <= ceiling).argmax())
+        step = int((means[which] <= np.fmax(ceiling, means[which, step])).argmax())
     return which, step

@@ -19,7 +19,7 @@ from proxcy._estimators.data import Data, linear_predictor
 from proxcy._estimators.docs import documented
 from proxcy._estimators.lazy import blockwise
 from proxcy._estimators.least_squares import LinearRegressor
-from proxcy._estimators.outliers import refuse_outliers
+from proxcy._estimators.outliers import read_offset, refuse_outliers
 from proxcy._estimators.parameters import choice
 from proxcy._losses import HuberLoss, Loss, PoissonLoss
 from proxcy._problems.datafit import Datafit
@@ -47,9 +47,11 @@ class GeneralizedLinearModel(LinearModel, ConstraintKeywords):
     def _check_problem(self, problem: Problem, alpha: float) -> None:
         data, fit, terms = problem
         p = len(data.names)
-        negligible = np.maximum(alpha * terms.l1[:p], 1e-6 * np.sqrt(alpha * terms.l2[:p]))
+        with np.errstate(over="ignore"):
+            negligible = np.maximum(alpha * terms.l1[:p], 1e-6 * np.sqrt(alpha * terms.l2[:p]))
+            negligible /= self._slope_size(data)
         negligible[(terms.lower[:p] == 0) & (terms.upper[:p] == 0)] = np.inf
-        refuse_outliers(data, fit.deviations[:p], negligible / self._slope_size(data))
+        refuse_outliers(data, fit.deviations[:p], negligible)
 
 
 @documented
@@ -151,12 +153,12 @@ class SparsePoissonRegressor(RegressorMixin, GeneralizedLinearModel):
         y = inputs.read_target(y, n)
         if y.min() < 0:
             raise ValueError(f"y must hold counts, but some are negative (the least is {y.min()}).")
-        if y.max() > 1e100:
-            raise ValueError("y has counts above 1e100, too large for float64. Rescale it.")
+        if y.any() and not 1e-100 <= y.max() <= 1e100:
+            raise ValueError("The largest of y must lie between 1e-100 and 1e100. Rescale it.")
         return y, weights
 
     def _read_offset(self, offset: Any, n: int) -> Array | None:
-        return inputs.read_row_values(offset, n, "offset")
+        return read_offset(offset, n)
 
     def _datafit(self, data: Data) -> Datafit:
         if self.fit_intercept and not data.y[data.counted()].any():

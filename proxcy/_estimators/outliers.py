@@ -1,15 +1,29 @@
-"""Columns whose outliers leave no digits for their other values.
+"""Columns and offsets whose outliers leave no digits for the other values.
 
 A loss that flattens out can ignore a row, however far away it lies, and then fit the column's
 other values. But centring and the certificate's round-off work at the scale of the outlier.
 """
 
+from typing import Any
+
 import numpy as np
 
 from proxcy._estimators.data import Data
+from proxcy._estimators.inputs import read_row_values
 from proxcy._typing import Array
 
 RATIO = 1e9
+LARGEST_OFFSET = 1e6
+
+
+def read_offset(offset: Any, n_samples: int) -> Array | None:
+    values = read_row_values(offset, n_samples, "offset")
+    if values is not None and (size := np.abs(values).max()) > LARGEST_OFFSET:
+        raise ValueError(
+            f"offset has a value of size {size:.1e}, beside which X w is lost to round-off. Pass "
+            "the log of the exposure, and drop the rows that have none."
+        )
+    return values
 
 
 def refuse_outliers(data: Data, deviations: Array, negligible: Array) -> None:
@@ -17,7 +31,7 @@ def refuse_outliers(data: Data, deviations: Array, negligible: Array) -> None:
 
     It does not matter below `negligible`, where the penalty outweighs whatever it could explain.
     """
-    suspects = np.flatnonzero(deviations > RATIO * negligible)
+    suspects = np.flatnonzero(deviations / RATIO > negligible)
     if len(suspects) == 0:
         return
     data = data.sample()

@@ -138,7 +138,7 @@ class PathCV(MetaEstimatorMixin, CrossValidated):
 
     def predict(self, X: ArrayLike, offset: ArrayLike | None = None) -> Array:
         """`best_estimator_`'s predictions. Only Poisson regression takes an offset."""
-        return self._fitted.predict(X, **({} if offset is None else {"offset": offset}))
+        return self._fitted.predict(X, **self._offset_keyword(offset))
 
     def score(
         self,
@@ -148,8 +148,13 @@ class PathCV(MetaEstimatorMixin, CrossValidated):
         offset: ArrayLike | None = None,
     ) -> float:
         """`best_estimator_`'s own score, whatever `scoring` is."""
-        extra = {} if offset is None else {"offset": offset}
-        return self._fitted.score(X, y, sample_weight, **extra)
+        return self._fitted.score(X, y, sample_weight, **self._offset_keyword(offset))
+
+    def _offset_keyword(self, offset: ArrayLike | None) -> dict[str, Any]:
+        if offset is None:
+            return {}
+        self._fitted._read_offset(0.0, 1)  # raises if the model takes none
+        return {"offset": offset}
 
     @available_if(_estimator_has("decision_function"))
     def decision_function(self, X: ArrayLike) -> Array:

@@ -13,7 +13,7 @@ from proxcy._estimators.base import Problem
 from proxcy._estimators.constraints import differences, feature_matrix
 from proxcy._estimators.docs import documented
 from proxcy._estimators.least_squares import LeastSquaresModel
-from proxcy._estimators.parameters import positions, share
+from proxcy._estimators.parameters import in_order, positions, share
 from proxcy._metrics.terms import Groups, Rows, Terms
 from proxcy._solvers.batch import Solutions
 from proxcy._typing import Array
@@ -75,7 +75,7 @@ class GroupLasso(LeastSquaresModel):
 
     def _partition(self, names: Sequence[Any]) -> tuple[Array, Array]:
         """Each feature's group, and each group's weight."""
-        groups = 1 if self.groups is None else self.groups
+        groups = 1 if self.groups is None else in_order(self.groups, names, "groups")
         if isinstance(groups, list | tuple):
             groups = [
                 positions(list(group), names, "groups")
@@ -83,7 +83,11 @@ class GroupLasso(LeastSquaresModel):
                 else group
                 for group in groups
             ]
-        weights = _checks.weights(self.group_weights, "group_weights")
+        weights = self.group_weights
+        if hasattr(weights, "keys") and not isinstance(groups, int | np.integer):
+            if all(np.ndim(label) == 0 for label in groups):
+                weights = in_order(weights, np.unique(groups).tolist(), "group_weights")
+        weights = _checks.weights(weights, "group_weights")
         try:
             labels, weights = GroupL2(groups, weights)._partition(len(names))
         except ValueError as error:
@@ -130,7 +134,8 @@ class GeneralizedLasso(LeastSquaresModel):
     def _terms(self, names: Sequence[Any], deviations: Array) -> Terms:
         p = len(names)
         weights, scales, lower, upper = self._feature_weights(names, deviations)
-        matrix = differences(p) if self.D is None else feature_matrix(self.D, "D", p)
+        D = in_order(self.D, names, "D")
+        matrix = differences(p) if D is None else feature_matrix(D, "D", p)
         matrix = sparse.csr_array(matrix @ sparse.diags_array(weights * scales))
         matrix.eliminate_zeros()
         # A row with one entry is a plain L1 weight, whose zeros every solver makes exact.

@@ -12,7 +12,7 @@ from proxcy._estimators import inputs
 from proxcy._estimators.base import Problem
 from proxcy._estimators.data import Data
 from proxcy._estimators.least_squares import LeastSquaresModel
-from proxcy._estimators.parameters import flag
+from proxcy._estimators.parameters import flag, in_order
 from proxcy._metrics.terms import Terms
 from proxcy._problems.least_squares import GramFit
 from proxcy._problems.moments import resolves
@@ -22,6 +22,8 @@ from proxcy._typing import Array
 Model = TypeVar("Model", bound=LeastSquaresModel)
 # Relative to the sums of squares: what round-off may hide, and what it cannot explain.
 HIDDEN, INCONSISTENT = 1e-13, 1e-9
+# The variance that a constant can show, because each of its rows is rounded the same way.
+DRIFT = 1e-10
 
 
 def fit_from_sums(
@@ -82,6 +84,8 @@ def fit_from_sums(
     n = _checks.positive(n_samples, "n_samples")
     matrix, names = inputs.read_features(estimator, XtX, reset=True)
     p = len(names)
+    Xty, X_sum = in_order(Xty, names, "Xty"), in_order(X_sum, names, "X_sum")
+    yty = None if yty is None else _checks.nonnegative(yty, "yty")
     gram = _sums(matrix.toarray() if _checks.is_sparse(matrix) else matrix, "XtX", (p, p)) / n
     cross = _sums(Xty, "Xty", (p,)) / n
     means = np.zeros(p) if X_sum is None else _sums(X_sum, "X_sum", (p,)) / n
@@ -98,7 +102,12 @@ def fit_from_sums(
         units = np.where(sizes > 0, sizes, 1.0)
         scaled = gram / np.outer(units, units)
         y_square = _y_square(scaled, cross / units, y_mean, None if yty is None else yty / n)
+        lost = np.zeros(p, bool)
         if centred:  # what is left of a constant column is round-off
+            y_size = np.sqrt(y_square + y_mean**2) or 1.0
+            covaries = _covaries(scaled, cross / units / y_size)
+            lost = covaries & ~varies
+            varies &= covaries | (variances > DRIFT * sizes**2)
             gram, cross = gram * np.outer(varies, varies), cross * varies
         deviations = np.sqrt(np.where(varies, variances, 0))
         fit = GramFit(gram, cross, y_square, max(int(n), p), centres, y_mean, deviations)
@@ -108,12 +117,19 @@ def fit_from_sums(
         objective = fit.evaluate(coef).value + terms.penalty(coef)
         magnitude = np.sqrt(y_square) + np.sqrt(np.abs(coef) @ sizes * abs(y_mean))
         sure = resolves(magnitude + np.abs(coef) @ sizes, objective, estimator.tol)
+        sure &= not (lost & (terms.lower < terms.upper)).any()
+        if matrix.dtype == np.float32:  # an error in the sums costs the objective about its square
+            error = float(np.finfo(np.float32).eps) * (magnitude + np.abs(coef) @ sizes) ** 2
+            sure &= error <= np.sqrt(estimator.tol) * objective
+        if centred and terms.rows is None:  # then a constant column has no part in the fit
+            sizes = sizes * varies
         if estimator.converged_ and not (sure and _determined(scaled, terms, sizes)):
             estimator.converged_ = False
             warn_unconverged(
                 f"The sums cannot vouch for {type(estimator).__name__} to tol={estimator.tol:g}"
                 ": the fit is nearly exact, unpenalised features are nearly collinear, or means "
-                "dwarf spreads. Fit to the rows, centre them before summing, or raise alpha or tol."
+                "dwarf spreads. Fit to the rows, centre them and sum in float64, or raise alpha or "
+                "tol."
             )
     return estimator
 
@@ -136,10 +152,18 @@ def _y_square(gram: Array, cross: Array, y_mean: float, raw: float | None) -> fl
     explained = float((cross @ directions) ** 2 @ (1 / (np.abs(curvatures) + INCONSISTENT)))
     if raw is None:
         return 2 * explained
-    raw = _checks.nonnegative(raw, "yty")
     if raw * (1 + 1e-6) < explained + y_mean**2:
         raise ValueError("No rows have these sums: yty is less than what X explains of it.")
     return max(raw - y_mean**2, explained)
+
+
+def _covaries(gram: Array, cross: Array) -> Array:
+    """Which columns move with y or with another by more than the round-off in their own variance.
+
+    A product with a column that varies keeps its digits long after the square has lost them.
+    """
+    noise = np.maximum(HIDDEN, 10 * np.abs(gram.diagonal()))
+    return np.maximum(np.abs(gram).max(axis=0), np.abs(cross)) > noise
 
 
 def _determined(gram: Array, terms: Terms, sizes: Array) -> bool:

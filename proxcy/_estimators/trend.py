@@ -5,9 +5,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.utils.validation import check_is_fitted, column_or_1d, validate_data
+from sklearn.metrics import r2_score
+from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from proxcy import _checks
+from proxcy._estimators import inputs
 from proxcy._metrics.series import breaks, evaluate, fit_series, read_series
 from proxcy._typing import Array
 
@@ -102,9 +104,9 @@ class TrendFilter(RegressorMixin, BaseEstimator):
             This estimator.
         """
         x = self._positions(X, reset=True)
-        if y is None:
-            raise ValueError("TrendFilter requires y to be passed, but the target y is None.")
+        inputs.require_target(y)
         values = column_or_1d(_checks.real_array(y, "y"), warn=True)
+        inputs.require_rows(values, len(x), "y")
         series = read_series(values, x, sample_weight, "sample_weight")
         if sample_weight is not None:
             weights = np.broadcast_to(np.asarray(sample_weight, float).ravel(), len(x))
@@ -136,18 +138,24 @@ class TrendFilter(RegressorMixin, BaseEstimator):
         knots = np.searchsorted(self.x_, self.knots_) - breaks(np.zeros(1, np.intp), self._order)
         return evaluate(self.x_, self.trend_, knots, self._order, points)
 
+    def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """The coefficient of determination of `predict`, on the rows where y is not a gap."""
+        predicted, values = self.predict(X), column_or_1d(_checks.real_array(y, "y"))
+        inputs.require_rows(values, len(predicted), "y")
+        seen, weights = ~np.isnan(values), inputs.read_weights(sample_weight, len(values))
+        weights = None if weights is None else weights[seen]
+        return float(r2_score(values[seen], predicted[seen], sample_weight=weights))
+
     def _positions(self, X: Any, *, reset: bool) -> Array:
-        if np.asarray(X).dtype.kind in "mM":
-            name = f" (column {X.columns[0]!r})" if hasattr(X, "columns") else ""
-            raise ValueError(f"X{name} holds dates; give numbers, such as days since the first.")
-        if np.asarray(X).dtype.kind in "SU":
-            raise ValueError("X holds text; give numbers.")
+        if _checks.is_sparse(X):
+            raise TypeError("X must be dense, got a sparse matrix; call .toarray() on it.")
         if np.asarray(X).ndim == 1:
-            X = np.asarray(X)[:, None]
-        X = validate_data(self, X, reset=reset, dtype=np.float64)
+            X = np.asanyarray(X)[:, None]
+        X, names = inputs.read_features(self, X, reset=reset)
         if X.shape[1] != 1:
             raise ValueError(f"X must have one feature, the position, but it has {X.shape[1]}.")
-        return X[:, 0]
+        inputs.require_finite_matrix(X, names)
+        return (X.toarray() if _checks.is_sparse(X) else X)[:, 0].astype(float)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

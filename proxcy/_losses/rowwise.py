@@ -116,7 +116,8 @@ class HuberLoss(Loss):
     def __init__(self, y: Array, delta: float) -> None:
         super().__init__(y)
         self.delta = delta
-        self.unit = delta if delta < np.inf else 1.0
+        # A threshold far beyond y is never reached, and says nothing of the size of eta.
+        self.unit = min(delta, 1e6 * float(np.abs(y).max(initial=0)) or 1.0)
 
     def against(self, y: Array) -> Loss:
         return HuberLoss(y, self.delta)

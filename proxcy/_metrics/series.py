@@ -155,14 +155,15 @@ def _cross_validate(series: Series, whole: TrendProblem, folds: int) -> float:
     inner = np.flatnonzero(weights)[1:-1]
     if whole.lam_max == 0 or len(inner) == 0:
         return whole.lam_max
+    if whole.lam_max == np.inf:
+        raise ValueError("The units of x, y and the weights overflow together; rescale them.")
     held_out = [inner[fold::folds] for fold in range(min(folds, len(inner)))]
 
     def training(held: Array) -> tuple[TrendProblem, float]:
         kept = weights.copy()
         kept[held] = 0
-        return TrendProblem(
-            x, np.where(kept > 0, y, 0), kept, whole.order
-        ), kept.sum() / weights.sum()
+        share = 1 - whole.weights[held].sum() / whole.weights.sum()
+        return TrendProblem(x, np.where(kept > 0, y, 0), kept, whole.order), share
 
     problems = [training(held) for held in held_out]
 

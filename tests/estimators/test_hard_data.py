@@ -288,3 +288,35 @@ def test_poisson_rates_in_tiny_units(solver):
     expected = changed(model).fit(X, y).coef_
     model.alpha *= 1e-12
     assert model.fit(X, 1e-12 * y).coef_ == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("delta, unit", [(1e300, 1.0), (1e20, 1.0), (1.0, 1e-30)])
+def test_a_threshold_that_is_never_reached_gives_least_squares(delta, unit):
+    X, y = sample(proxcy.Lasso())
+    expected = np.linalg.lstsq(X - X.mean(axis=0), y, rcond=None)[0]
+    model = proxcy.SparseHuberRegressor(0, delta=delta).fit(X, unit * y)
+    assert model.coef_ / unit == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", ["logistic", "poisson", "huber"])
+def test_the_largest_alpha(name):
+    assert not changed(MODELS[name], alpha=1e308).fit(*sample(MODELS[name])).coef_.any()
+
+
+def test_counts_offsets_and_classes_beyond_float64_are_refused():
+    X, y = sample(MODELS["poisson"])
+    with pytest.raises(ValueError, match="Rescale"):
+        proxcy.SparsePoissonRegressor(0).fit(X, 1e-300 * y)
+    with pytest.raises(ValueError, match="log of the exposure"):
+        proxcy.SparsePoissonRegressor(0).fit(X, y, offset=np.where(y, 0, -1e30))
+    with pytest.raises(ValueError, match="outweighs"):
+        proxcy.SparseLogisticRegression(0).fit(X, y > 1, np.where(y > 1, 1e-200, 1))
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200, 1e308])
+def test_class_weights_in_any_units(unit):
+    X, y = sample(MODELS["poisson"])
+    for plain, scaled in [("balanced", "balanced"), ({0: 0.5, 1: 1}, {0: unit / 2, 1: unit})]:
+        expected = proxcy.SparseLogisticRegression(class_weight=plain).fit(X, y > 1).coef_
+        model = proxcy.SparseLogisticRegression(class_weight=scaled).fit(X, y > 1, unit)
+        assert model.coef_ == pytest.approx(expected)

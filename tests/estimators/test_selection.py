@@ -225,3 +225,14 @@ def test_unsupported_requests():
     }.items():
         with pytest.raises((ValueError, TypeError), match=words):
             attempt()
+
+
+@pytest.mark.parametrize("unit", [1e-100, 1e100])
+def test_one_standard_error_in_any_units(unit):
+    search = proxcy.LassoCV(rule="1se", alphas=30)
+    assert search.fit(X, unit * y).alpha_ / unit == pytest.approx(search.fit(X, y).alpha_)
+
+
+def test_an_offset_that_the_estimator_does_not_take():
+    with pytest.raises(ValueError, match="Lasso takes no offset"):
+        proxcy.PathCV(proxcy.Lasso(), alphas=2).fit(X, y).predict(X, offset=y)

@@ -103,3 +103,27 @@ def test_a_memory_map_is_not_copied(tmp_path, model, order):
     assert peak < 0.5 * X.nbytes
     assert_allclose(found.coef_, wanted.coef_, atol=1e-7)
     assert_allclose(getattr(found, "mse_path_", 0), getattr(wanted, "mse_path_", 0), rtol=1e-6)
+
+
+def test_a_column_whose_variance_is_lost_is_not_taken_for_a_constant():
+    X, y = problem()
+    X[:, 1] += 1.7e9
+    with pytest.warns(ConvergenceWarning, match="dwarf"):
+        assert not px.fit_from_sums(px.Lasso(0.1), **sums_of(X, y)).converged_
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("constant", [0.1, 0.7, 1e9 / 3])
+def test_a_constant_that_does_not_sum_exactly(constant):
+    X, y = problem(n=20_000)
+    X[:, 5] = constant
+    model = px.fit_from_sums(px.Lasso(0), **sums_of(X, y) | {"X_sum": X.sum(axis=0)})
+    assert_allclose(model.coef_, px.Lasso(0).fit(X, y).coef_, atol=1e-8)
+
+
+def test_sums_in_float32_vouch_for_less():
+    X, y = (array.astype(np.float32) for array in problem())
+    weights = np.ones(len(y), np.float32)
+    assert px.fit_from_sums(px.Lasso(0.1), **sums_of(X, y, weights)).converged_
+    with pytest.warns(ConvergenceWarning, match="float64"):
+        px.fit_from_sums(px.Lasso(0.1), **sums_of(X + 100, y, weights))

@@ -117,3 +117,20 @@ def test_missing_values_of_a_nullable_column_are_gaps():
 def test_bad_positions(X, message):
     with pytest.raises(ValueError, match=message):
         TrendFilter().fit(X, [1, 3, 2])
+
+
+def test_score_leaves_out_gaps():
+    x, y = np.arange(6.0), np.array([0, 1, np.nan, 3, 4, 5])
+    assert TrendFilter(1.0).fit(x, y).score(x, y, np.arange(6)) == pytest.approx(1)
+
+
+def test_positions_that_only_look_like_numbers():
+    times, y = pd.date_range("2020", periods=5, tz="UTC"), np.arange(5.0)
+    for X in (pd.DataFrame({"t": times}), pd.Series(times), np.ma.masked_less(y, 1)):
+        with pytest.raises(ValueError, match="Column"):
+            TrendFilter(1.0).fit(X, y)
+
+
+def test_a_search_for_lam_that_would_overflow():
+    with pytest.raises(ValueError, match="rescale"):
+        trend_filter(np.arange(80.0) % 40 / 40, "auto", weights=1e307)
