@@ -11,6 +11,7 @@ from proxcy._kernels import diagonal
 from proxcy._metrics.banded import solve_banded
 from proxcy._metrics.dense import DenseModel
 from proxcy._metrics.metric import Banded, Dense, Diagonal, Metric, as_metric, band_of
+from proxcy._metrics.ordered import guess_increasing
 from proxcy._metrics.splitting import solve_by_splitting
 from proxcy._metrics.structure import Structure, structure_of
 from proxcy._metrics.terms import Rows, Terms
@@ -19,6 +20,8 @@ from proxcy._typing import Array
 from proxcy.functions._base import Builtin, check_function, prox_of, vector
 
 MAX_ITER = 20_000
+# The steps of splitting that cost about as much as an interior method does.
+PATIENCE = 150
 
 
 class Solution(NamedTuple):
@@ -170,6 +173,8 @@ class _Model(NamedTuple):
                 else:
                     z, solved = self.in_dense(terms, metric.matrix)
                 solution = Solution(z, 0.0 if solved else np.inf, solved)
+            elif isinstance(metric, Banded) and type(h) is functions.Monotone:
+                solution = self._replace(metric=metric).in_order(h, metric._band)
         return self._replace(metric=metric).by_splitting(h) if solution is None else solution
 
     def by_calculus(self, h: Any) -> Solution | None:
@@ -274,6 +279,17 @@ class _Model(NamedTuple):
             return minimum.x + 0.0, True
         # Slower, but indifferent to stiffness and to the distance of x from the set.
         return solve_banded(terms, band_of(matrix, n - 1), self.x, self.g, minimum.x)
+
+    def in_order(self, h: functions.Monotone, band: Array) -> Solution:
+        """Splitting gives the proof, and if it is slow, an interior method gives it the point."""
+        first = self._replace(max_iter=min(self.max_iter, PATIENCE)).by_splitting(h)
+        if first.converged or self.max_iter <= PATIENCE:
+            return first
+        sign, g = 1 if h.increasing else -1, np.zeros(len(self.x)) if self.g is None else self.g
+        guess = sign * guess_increasing(band, sign * self.x, sign * g)
+        start = guess if np.isfinite(guess).all() else first.z
+        second = self._replace(start=start, max_iter=self.max_iter - PATIENCE).by_splitting(h)
+        return second if second.converged or second.error < first.error else first
 
     def by_splitting(self, h: Any) -> Solution:
         def prox(point: Array, step: float) -> Array:

@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sp
 from bands import differences, smoothing
 from catalogue import CASES, PositivePart
+from scipy.optimize import nnls
 from sklearn.exceptions import ConvergenceWarning
 
 from proxcy import Diagonal, InfeasibleError, scaled_prox
@@ -190,3 +191,19 @@ class TestHardInputs:
 def test_errors_name_the_argument(arguments, name):
     with pytest.raises((TypeError, ValueError), match=name):
         scaled_prox(**{"h": F.L1(), "x": [1, 2, 3], "H": [1, 2, 3]} | arguments)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("increasing", [True, False])
+@pytest.mark.parametrize("order, stiffness", [(1, 1e8), (2, 1e4), (2, 1e8), (3, 1e6)])
+def test_monotone_in_a_stiff_band(increasing, order, stiffness):
+    n, sign = 400, 1 if increasing else -1
+    x = np.sin(np.arange(n) / 30) + np.random.default_rng(0).normal(0, 0.01, n)
+    H = smoothing(n, order, stiffness)
+    z = scaled_prox(F.Monotone(increasing), x, H, max_iter=scaled.PATIENCE + 50)
+    # The same problem in the rises, with the first level as a difference of two.
+    root = np.vstack([np.eye(n), np.sqrt(stiffness) * differences(n, order).toarray()])
+    basis = sign * np.column_stack([-np.ones(n), np.tri(n)])
+    expected = basis @ nnls(root @ basis, root @ x, maxiter=100 * n)[0]
+    assert (sign * np.diff(z) >= 0).all()
+    assert z == pytest.approx(expected, abs=1e-5)
