@@ -169,6 +169,15 @@ class Design(ABC):
         """`rmatvec` of each row of `vectors`, as rows."""
         return np.array([self.rmatvec(np.ascontiguousarray(row, float)) for row in vectors])
 
+    def cross(self, others: "Design", weights: Array) -> Array:
+        """``others' diag(weights) Z``, for a dense design with the same rows."""
+        columns = np.empty(self.n_samples)
+        out = np.empty((others.n_features, self.n_features))
+        for j in range(others.n_features):
+            products.copy(others.tile(0, self.n_samples, j, j + 1), columns)
+            out[j] = self.rmatvec(columns * weights)
+        return out
+
     def _stored_moments(self, weights: Array, vector: Array) -> Array:
         """Weighted sums of the entries and their squares, and the product with `vector`."""
         return self._reduce(lambda tile, out: products.moments(tile, weights, vector, out), 3)

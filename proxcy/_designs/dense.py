@@ -129,24 +129,27 @@ class DenseDesign(Design):
     def rmatmat(self, vectors: Array) -> Array:
         if len(vectors) == 1:
             return super().rmatmat(vectors)
-        (count, n), p, others = vectors.shape, self.n_features, DenseDesign.wrap(vectors.T)
+        return self.cross(DenseDesign.wrap(vectors.T), np.ones(self.n_samples))
+
+    def cross(self, others: Design, weights: Array) -> Array:
+        n, p, count = self.n_samples, self.n_features, others.n_features
         tall, width = n > 4 * p, 512 if self.by_rows else 192
 
         def run(piece: tuple[int, int]) -> Array:
             top, bottom, start, stop = (*piece, 0, p) if tall else (0, n, *piece)
             outs = []
             for left in range(start, stop, width):
-                right = min(left + width, stop)
+                tile = self.tile(top, bottom, left, right := min(left + width, stop))
                 outs.append(np.zeros((count, right - left)))
-                gram.add_cross(
-                    others.tile(top, bottom, 0, count),
-                    self.tile(top, bottom, left, right),
-                    outs[-1],
-                )
-            return np.hstack(outs)
+                for k in range(0, count, 192):
+                    some = others.tile(top, bottom, k, min(k + 192, count))
+                    gram.add_cross(some, tile, weights, outs[-1][k:])
+            return outs[0] if len(outs) == 1 else np.hstack(outs)
 
-        pieces = parallel_map(run, split(n if tall else p, self.entries * (1 + count / 8), most=8))
-        return np.sum(pieces, axis=0) if tall else np.hstack(pieces)
+        # A piece has several hundred rows, or its output would cost as much as its products.
+        size, most = (n, min(max(n // 384, 1), 8)) if tall else (p, 8)
+        pieces = parallel_map(run, split(size, self.entries * (1 + count / 8), most=most))
+        return pieces[0] if len(pieces) == 1 else np.sum(pieces, 0) if tall else np.hstack(pieces)
 
     def copy_columns(self, out: Array) -> None:
         """Write Z into the Fortran-ordered `out`."""

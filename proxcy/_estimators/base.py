@@ -167,6 +167,7 @@ class LinearModel(SolverKeywords, BaseEstimator, ABC):
                 return solve_targets(fit, data.y, terms, options, starts)
             solution = select.solve(fit, terms, options, None if starts is None else starts[0])
             found = Solutions.empty(solution.method, 1, terms, np.shape(solution.intercept))
+            found.gradients = np.empty(found.coefs.shape)
             found.store(0, solution)
             records[:] = solution.history
             return found
@@ -180,7 +181,7 @@ class LinearModel(SolverKeywords, BaseEstimator, ABC):
         self.n_iter_, self.solver_ = np.maximum(found.n_iters, 1)[one].tolist(), found.method
         self.history_ = history_table(records)
         if isinstance(self, ConstraintKeywords):
-            prices, binding = multipliers.report(self, fit, data.y, terms, found)
+            prices, binding = multipliers.report(self, terms, found)
             self.multipliers_ = {name: values[one] for name, values in prices.items()}
             self.binding_ = {name: values[one] for name, values in binding.items()}
         finish.warn_of(finish.shortfalls(found), count, type(self).__name__, options.tol)

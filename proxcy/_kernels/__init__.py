@@ -34,6 +34,8 @@ _MODULES = [
     "cholesky",
     "active_set",
     "lagrangian",
+    "faces",
+    "many",
     "blocks",
     "logistic",
     "sweeps",

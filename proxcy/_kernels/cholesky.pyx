@@ -10,7 +10,7 @@ cimport numpy as cnp
 from libc.math cimport sqrt
 from libc.string cimport memcpy, memmove
 from scipy.linalg.cython_blas cimport dsyrk, dtrsm
-from scipy.linalg.cython_lapack cimport dpocon
+from scipy.linalg.cython_lapack cimport dlacn2
 
 from .arrays cimport data, doubles, indices
 from .interrupt cimport spend
@@ -177,15 +177,30 @@ cdef class Factor:
 
     def condition(self):
         """An estimate of the condition number of the submatrix, scaled to a unit diagonal."""
-        cdef int n = self.size, info = 0
-        cdef double reciprocal = 0, norm = 1
+        cdef int n = self.size, wanted = 0
+        cdef int state[3]
+        cdef double estimate = 0
+        cdef Py_ssize_t i, k
         if n == 0:
             return 1.0
-        upper = np.triu(self.owners[0].reshape(self.capacity, self.stride)[:n, :n])
-        upper /= np.sqrt(np.einsum("ij,ij->j", upper, upper))
-        work, integers = np.empty(3 * n), np.empty(n, np.intc)
-        dpocon(
-            "L", &n, doubles(upper, 0), &n, &norm, &reciprocal, doubles(work, 0),
-            <int*> data(integers, cnp.NPY_INT, 0), &info,
-        )
-        return 1 / reciprocal if info == 0 and reciprocal > 0 else np.inf
+        room, integers = np.zeros(3 * n), np.empty(n, np.intc)
+        cdef int* signs = <int*> data(integers, cnp.NPY_INT, 0)
+        cdef double* x = doubles(room, 0)
+        cdef double* norms = x + n
+        with nogil:
+            for i in range(n):
+                for k in range(i, n):
+                    norms[k] += self.rows[i * self.stride + k] * self.rows[i * self.stride + k]
+                norms[i] = sqrt(norms[i])
+            # LAPACK estimates the 1-norm of the inverse from a few products. The matrix's own is
+            # taken as 1: it is round-off relative to the diagonal that the inverse magnifies.
+            dlacn2(&n, x + 2 * n, x, signs, &estimate, &wanted, state)
+            while wanted:
+                for i in range(n):
+                    x[i] *= norms[i]
+                self.forward(x)
+                self.backward(x)
+                for i in range(n):
+                    x[i] *= norms[i]
+                dlacn2(&n, x + 2 * n, x, signs, &estimate, &wanted, state)
+        return estimate if estimate > 0 else np.inf

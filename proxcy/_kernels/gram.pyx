@@ -127,10 +127,11 @@ def add_dense(Tile tile not None, cnp.ndarray roots, Py_ssize_t start, cnp.ndarr
             top = end
 
 
-def add_cross(Tile vectors not None, Tile tile not None, cnp.ndarray out):
-    """Add ``vectors' tile`` to C-ordered `out`. The two cover the same rows."""
+def add_cross(Tile vectors not None, Tile tile not None, cnp.ndarray weights, cnp.ndarray out):
+    """Add ``vectors' diag(weights) tile`` to C-ordered `out`. The two cover the same rows."""
     cdef Py_ssize_t m = vectors.width, p = tile.width, top = tile.top, end, i, j, left, right
     cdef double* total = doubles(out, m * p)
+    cdef const double* scale = doubles(weights, tile.bottom)
     if (vectors.top, vectors.bottom) != (tile.top, tile.bottom):
         raise IndexError("the tiles cover different rows")
     cdef Panels few = Panels(vectors), many = Panels(tile)
@@ -142,7 +143,7 @@ def add_cross(Tile vectors not None, Tile tile not None, cnp.ndarray out):
         while top < tile.bottom:
             end = min(top + HEIGHT, tile.bottom)
             few.pack(top, end, ones)
-            many.pack(top, end, ones)
+            many.pack(top, end, scale + top)
             for left in range(0, few.count, 3):
                 for right in range((p + 3) // 4):
                     for j in range(4 * right, 4 * right + 4 if left == 0 else 0):

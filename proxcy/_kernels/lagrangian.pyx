@@ -40,6 +40,7 @@ cdef class Lagrangian:
     cdef Py_ssize_t n, m, primary
     cdef const double* hessian
     cdef const double* rows
+    cdef const double* sizes
     cdef const double* targets
     cdef const double* first_penalties
     cdef bint stale
@@ -68,9 +69,10 @@ cdef class Lagrangian:
         self.n, self.m, self.primary, self.stale = n, m, min(primary, n), True
         self.hessian, self.rows = doubles(hessian, n * n), doubles(rows, m * n)
         self.targets, self.first_penalties = doubles(targets, m), doubles(penalties, m)
-        augmented, order = np.empty((n, n)), np.arange(m)
+        augmented, order, sizes = np.empty((n, n)), np.arange(m), np.abs(rows)
+        self.sizes = doubles(sizes, 0)
         room = np.empty(7 * m + 4 * n + m * n + m * m)
-        self.owners = hessian, rows, targets, penalties, augmented, order, room
+        self.owners = hessian, rows, targets, penalties, augmented, order, sizes, room
         self.augmented, self.order = doubles(augmented, 0), indices(order, 0)
         cdef double* at = doubles(room, 0)
         self.penalties, self.multipliers, self.residual = at, at + m, at + 2 * m
@@ -146,14 +148,13 @@ cdef class Lagrangian:
     cdef double measure(self) noexcept nogil:
         """Set the residual, and return its largest entry relative to that row's terms."""
         cdef Py_ssize_t i, j
-        cdef const double* row
         cdef double value, size, worst = 0
         self.set_grain()
+        for j in range(self.n):
+            self.grain[j] = fabs(self.inner.w[j]) + self.grain[j] / 8
         for i in range(self.m):
-            row, value, size = self.rows + i * self.n, -self.targets[i], fabs(self.targets[i])
-            for j in range(self.n):
-                value += row[j] * self.inner.w[j]
-                size += fabs(row[j]) * (fabs(self.inner.w[j]) + self.grain[j] / 8)
+            value = dot(self.n, self.rows + i * self.n, self.inner.w) - self.targets[i]
+            size = dot(self.n, self.sizes + i * self.n, self.grain) + fabs(self.targets[i])
             self.residual[i] = value
             if not fabs(value) <= worst * size:
                 worst = fabs(value) / size

@@ -144,6 +144,53 @@ cdef inline void line_add(
         typed_add(line, <const double*> line.values, shift, a, weights, y)
 
 
+cdef inline double dense_add_dot(
+    Py_ssize_t n, const floating* added, double added_shift, double a, const floating* x,
+    double shift, double* y,
+) noexcept nogil:
+    cdef double lanes[LANES]
+    cdef double sums[LANES]
+    cdef double result
+    cdef Py_ssize_t _block, i, k
+    for k in range(LANES):
+        lanes[k] = 0
+    for _block in range(n // LANES):
+        for k in range(LANES):
+            sums[k] = y[k] + a * (added[k] - added_shift)
+            lanes[k] += (x[k] - shift) * sums[k]
+        for k in range(LANES):
+            y[k] = sums[k]
+        added += LANES
+        x += LANES
+        y += LANES
+    result = total(lanes)
+    for i in range(n % LANES):
+        y[i] += a * (added[i] - added_shift)
+        result += (x[i] - shift) * y[i]
+    return result
+
+
+cdef inline double line_add_dot(
+    Line added, double added_shift, double a, const double* weights, Line line, double shift,
+    double* y,
+) noexcept nogil:
+    """`line_add`, then `line_dot` of another line. In one loop the wait for it hides the sum."""
+    if a == 0:
+        return line_dot(line, shift, y)
+    if weights != NULL or line.positions != NULL:
+        line_add(added, added_shift, a, weights, y)
+        return line_dot(line, shift, y)
+    if line.single:
+        return dense_add_dot(
+            line.size, <const float*> added.values, added_shift, a, <const float*> line.values,
+            shift, y,
+        )
+    return dense_add_dot(
+        line.size, <const double*> added.values, added_shift, a, <const double*> line.values,
+        shift, y,
+    )
+
+
 cdef inline Line segment(Line line, Py_ssize_t start, Py_ssize_t stop) noexcept nogil:
     """Part of a dense line."""
     line.values = <const char*> line.values + start * (4 if line.single else 8)

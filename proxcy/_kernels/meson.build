@@ -13,6 +13,8 @@ kernels = [
   'cholesky',
   'active_set',
   'lagrangian',
+  'faces',
+  'many',
   'blocks',
   'logistic',
   'sweeps',

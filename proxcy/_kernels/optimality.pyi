@@ -4,7 +4,7 @@ def penalty(coef: Array, l1: Array, l2: Array) -> float: ...
 def gaps(
     coef: Array, slopes: Array, l1: Array, l2: Array, lower: Array, upper: Array, alphas: Array
 ) -> Array: ...
-def rounded_gaps(
+def rounded_gap(
     coef: Array,
     slopes: Array,
     l1: Array,
@@ -13,9 +13,9 @@ def rounded_gaps(
     upper: Array,
     noise: Array,
     stiffness: Array,
-    scales: Array,
-    limit: float = ...,
-) -> Array: ...
+    scale: float,
+    limit: float,
+) -> float: ...
 def pressures(slopes: Array, lower: Array, upper: Array) -> Array: ...
 def steepest(
     coef: Array, slopes: Array, l1: Array, l2: Array, lower: Array, upper: Array, norms: Array

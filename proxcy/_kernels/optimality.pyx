@@ -4,38 +4,11 @@ from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
 
 from .arrays cimport doubles, length
-from .coordinate cimport Separable, descent
-from .vector cimport clip, shrink
+from .coordinate cimport Separable, descent, rounded_young, young
 
 import numpy as np
 
 cnp.import_array()
-
-
-cdef inline double young(
-    double w, double v, double l1, double l2, double lower, double upper, double stiffness
-) noexcept nogil:
-    """The most that ``v z + l1 |z| + l2 z^2 / 2 + stiffness (z - w)^2 / 2`` falls from z = w.
-
-    With no stiffness this is the Fenchel-Young gap ``h(w) + h*(-v) + v w``. It is summed over the
-    pieces on the way down, so nothing cancels.
-    """
-    cdef double slope = v + l2 * w, curvature = l2 + stiffness, fall = 0, run, steep
-    if slope + (l1 if w > 0 else -l1) > 0:
-        w, slope, upper = -w, -slope, -lower
-    if w < 0:
-        steep, run = l1 - slope, min(upper, 0.0) - w
-        if steep <= 0 or run <= 0:
-            return 0
-        if steep < curvature * run:
-            return steep * steep / (2 * curvature)
-        fall, slope, w = run * (steep - curvature * run / 2), slope + curvature * run, w + run
-    steep, run = -slope - l1, upper - w
-    if steep <= 0 or run <= 0:
-        return fall
-    if curvature > 0 and steep < curvature * run:
-        return fall + steep * steep / (2 * curvature)
-    return fall + (run * (steep - curvature * run / 2) if run < INFINITY else INFINITY)
 
 
 def penalty(coef, cnp.ndarray l1, cnp.ndarray l2):
@@ -99,47 +72,31 @@ def gaps(
     return result
 
 
-def rounded_gaps(
+def rounded_gap(
     cnp.ndarray coef, cnp.ndarray slopes, cnp.ndarray l1, cnp.ndarray l2, cnp.ndarray lower,
-    cnp.ndarray upper, cnp.ndarray noise, cnp.ndarray stiffness, cnp.ndarray scales,
-    double limit=INFINITY,
+    cnp.ndarray upper, cnp.ndarray noise, cnp.ndarray stiffness, double scale, double limit,
 ):
-    """The gap at ``scales[k]`` times each row's dual point, forgiving round-off.
+    """The gap at `scale` times the dual point, forgiving round-off; infinite if past `limit`.
 
     Each slope first moves towards optimality by up to its `noise`. What is left of it meets at
-    least the curvature `stiffness`, so the result is finite. One that passes `limit` is infinite.
+    least the curvature `stiffness`, so the result is finite.
     """
-    cdef Py_ssize_t j, k, p = length(l1), count = length(scales)
-    cdef const double* w = doubles(coef, count * p)
-    cdef const double* v = doubles(slopes, count * p)
-    cdef const double* slack = doubles(noise, count * p)
+    cdef Py_ssize_t j, p = length(l1)
+    cdef const double* w = doubles(coef, p)
+    cdef const double* v = doubles(slopes, p)
+    cdef const double* slack = doubles(noise, p)
     cdef const double* least = doubles(stiffness, p)
-    cdef const double* scale = doubles(scales, count)
     cdef Separable h
     h.l1, h.l2 = doubles(l1, p), doubles(l2, p)
     h.lower, h.upper = doubles(lower, p), doubles(upper, p)
-    result = np.zeros(count)
-    cdef double* out = doubles(result, 0)
-    cdef double slope, best
+    cdef double gap = 0
     with nogil:
-        for k in range(count):
-            for j in range(p):
-                slope = scale[k] * v[j]
-                best = -h.l2[j] * w[j] - (h.l1[j] if w[j] > 0 else -h.l1[j])
-                if w[j] == 0:
-                    best = clip(slope, -h.l1[j], h.l1[j])
-                slope = best + shrink(slope - best, slack[j])
-                if slope != best:
-                    out[k] += young(
-                        w[j], slope, h.l1[j], h.l2[j], h.lower[j], h.upper[j], least[j]
-                    ) if slope == slope else INFINITY
-                    if out[k] > limit:
-                        out[k] = INFINITY
-                        break
-            w += p
-            v += p
-            slack += p
-    return result
+        for j in range(p):
+            gap += rounded_young(&h, j, w[j], scale * v[j], slack[j], least[j])
+            if gap > limit:
+                gap = INFINITY
+                break
+    return gap
 
 
 def steepest(

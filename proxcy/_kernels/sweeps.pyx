@@ -6,7 +6,7 @@ from libc.math cimport fabs
 from .arrays cimport doubles, doubles_or_null, indices, length
 from .coordinate cimport Separable, descent, is_free, minimiser
 from .interrupt cimport spend
-from .lines cimport Line, Lines, line_add, line_at, line_dot
+from .lines cimport Line, Lines, line_add, line_add_dot, line_at
 
 cnp.import_array()
 
@@ -64,20 +64,24 @@ cdef class Sweeper:
         cdef double* x = doubles(w, p)
         cdef double* q = doubles(image, self.lines.size)
         cdef double slope, z, decrease = 0, total = image.sum()
-        cdef Line line
+        cdef double owed = 0, owed_shift = 0  # the last move, which `image` does not have yet
+        cdef Line line, moved
         with nogil:
             for j in range(p):
                 if support_only and not is_free(&terms, j, x[j]):
                     continue
                 line = line_at(self.lines, self.columns[j])
-                slope = g[j] + line_dot(line, self.shift[j], q) - self.means[j] * total
+                slope = line_add_dot(moved, owed_shift, owed, self.weights, line, self.shift[j], q)
+                slope, owed = g[j] + slope - self.means[j] * total, 0
                 violations += fabs(descent(&terms, j, x[j], slope)) > allowed[j]
                 z = minimiser(&terms, j, x[j], slope, self.diagonal[j])
                 if z != x[j]:
                     changes += is_free(&terms, j, x[j]) != is_free(&terms, j, z)
-                    line_add(line, self.shift[j], (z - x[j]) * self.weight, self.weights, q)
+                    moved, owed_shift, owed = line, self.shift[j], (z - x[j]) * self.weight
                     total += (z - x[j]) * self.means[j] * self.total_weight
                     decrease += (self.diagonal[j] + terms.l2[j]) * (z - x[j]) * (z - x[j]) / 2
                     x[j] = z
                 spend(&self.work, 2 * line.size + 20)
+            if owed != 0:
+                line_add(moved, owed_shift, owed, self.weights, q)
         return violations, changes, decrease

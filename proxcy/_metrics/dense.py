@@ -143,7 +143,7 @@ class DenseModel:
         self._last = solver.inner
         return Minimum(lifting.point(variables), lifting.multipliers(prices, variables), solved)
 
-    def lagrangian(self, terms: Terms, stiffness: float = 1.0) -> tuple[Lifting, Lagrangian]:
+    def lagrangian(self, terms: Terms) -> tuple[Lifting, Lagrangian]:
         """A solver for terms with rows or an L1 ball, to be given lifted variables."""
         _memory.require(
             workspace(self.size, terms),
@@ -152,7 +152,7 @@ class DenseModel:
         )
         lifting = Lifting(terms)
         hessian = lifting.hessian(self.hessian)
-        penalties = stiffness * lifting.penalties(hessian.diagonal())
+        penalties = lifting.penalties(hessian.diagonal())
         return lifting, Lagrangian(
             hessian, *lifting.terms.arrays, lifting.matrix, lifting.targets, penalties, lifting.size
         )

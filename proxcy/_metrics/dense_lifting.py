@@ -48,13 +48,19 @@ class Lifting:
 
     def covector(self, gradient: Array) -> Array:
         """Lift the last axis of a gradient, or of a matrix that multiplies w."""
+        if self.matrix.shape[1] == self.p:
+            return np.array(gradient, order="C")
         out = np.zeros((*gradient.shape[:-1], self.matrix.shape[1]))
         out[..., : self.p] = gradient
         out[..., self.p : self.size] = -gradient[..., self.split]
         return out
 
     def hessian(self, hessian: Array) -> Array:
-        return self.covector(self.covector(hessian).T)
+        if len(self.split):
+            return self.covector(self.covector(hessian).T)
+        out = np.zeros(2 * self.matrix.shape[1:])
+        out[: self.p, : self.p] = hessian
+        return out
 
     def variables(self, w: Array, multipliers: Array | None = None) -> Array:
         """Lift the last axis of a point that is within its bounds.

@@ -1,6 +1,7 @@
 """The nonsmooth side of a problem, in the form that the solvers take: penalties and constraints."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ NOISE = 16 * float(np.finfo(float).eps)
 SLACK = 1e-12
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class Rows:
     """``sum(l1 * abs(t))`` subject to ``lower <= t <= upper``, where ``t = matrix @ w``."""
 
@@ -39,9 +40,27 @@ class Rows:
         values = self.matrix @ w
         return np.maximum(np.maximum(self.lower - values, values - self.upper), 0)
 
+    @cached_property
+    def entries(self) -> Any:
+        """The absolute values of the matrix."""
+        return abs(self.matrix)
+
+    @cached_property
+    def squares(self) -> Any:
+        return self.entries**2
+
     def sizes(self, w: Array) -> Array:
         """The size of the terms that are summed in each row, which sets its round-off."""
-        return abs(self.matrix) @ np.abs(w)
+        return self.entries @ np.abs(w)
+
+    def blur(self, w: Array, grain: Array | float = np.inf) -> Array:
+        """How far each row's value may stray.
+
+        That is relative to its own terms, plus the round-off that reaches each non-zero variable
+        from the largest one, or from its own `grain` if that is less.
+        """
+        sizes = np.abs(w)
+        return self.entries @ (SLACK * (sizes + np.minimum(grain, sizes.max()) / 10 * (w != 0)))
 
 
 @dataclass(frozen=True, slots=True)
@@ -121,13 +140,10 @@ class Terms:
 
     def admits(self, w: Array) -> bool:
         """Whether `w`, which is within its bounds, meets the rows and balls to round-off."""
-        rows, sizes = self.rows, np.abs(w)
-        if rows is not None:
-            blur = rows.sizes(SLACK * (sizes + sizes.max() / 10 * (w != 0)))
-            if not (rows.violations(w) <= blur).all():
-                return False
+        if self.rows is not None and not (self.rows.violations(w) <= self.rows.blur(w)).all():
+            return False
         return bool(
-            sizes.sum() <= self.l1_radius * (1 + SLACK)
+            np.abs(w).sum() <= self.l1_radius * (1 + SLACK)
             and np.linalg.norm(w) <= self.l2_radius * (1 + SLACK)
         )
 

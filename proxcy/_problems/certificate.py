@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxcy._kernels import optimality
+from proxcy._kernels import many, optimality
 from proxcy._metrics.dense import EPS
 from proxcy._metrics.dense_lifting import Lifting, row_stiffness
 from proxcy._metrics.terms import NOISE, SLACK, Groups, Multipliers, Rows, Terms
@@ -67,9 +67,11 @@ def certify(
         multipliers = admissible(terms, multipliers)
         fixed = _ball_gap(terms, coef, multipliers)
         if rows is not None:
-            blur = _row_round_off(rows, coef, fit.norms, point)
-            priced = _row_gap(rows, coef, multipliers.rows, blur)
-            unpriced = float(rows.l1 @ np.abs(rows.matrix @ coef))
+            with np.errstate(over="ignore"):
+                grain = point.magnitude / (point.curvature or 1.0) / np.maximum(fit.norms, 1e-300)
+            values = rows.matrix @ coef
+            priced = _row_gap(rows, values, multipliers.rows, rows.blur(coef, grain))
+            unpriced = float(rows.l1 @ np.abs(values))
         if not fixed + priced < np.inf:
             return Certificate(objective, np.inf, False, True)
         if terms.l2_radius == 0:  # the only feasible point, which no finite multiplier holds
@@ -107,16 +109,13 @@ def certify(
         squares, sizes = fit.norms**2, inner.l1 + inner.l2 * np.abs(coef)
         if rows is not None:
             # A price carries the round-off of the columns that set it to all in its row.
-            entries = abs(rows.matrix)
-            squares = squares + row_stiffness(entries**2, squares) @ entries**2
-            sizes = sizes + np.abs(multipliers.rows) @ entries
+            squares = squares + row_stiffness(rows.squares, squares) @ rows.squares
+            sizes = sizes + np.abs(multipliers.rows) @ rows.entries
         noise = NOISE * (sizes + point.magnitude * np.sqrt(squares))
         stiffness = EPS * curvature * squares
     for slopes, share, rest in tried:
-        forgiven = optimality.rounded_gaps(
-            coef, slopes, *inner.arrays, noise, stiffness, share * ONE, gap
-        )
-        gap = min(gap, rest + float(forgiven[0]))
+        forgiven = optimality.rounded_gap(coef, slopes, *inner.arrays, noise, stiffness, share, gap)
+        gap = min(gap, rest + forgiven)
     return Certificate(objective, gap, gap <= target, False)
 
 
@@ -171,20 +170,14 @@ def certify_lifted(
     Returns the objectives, the gaps and which have converged. One that has not may still pass
     `certify`, which tries more dual points.
     """
-    terms, matrix = lifting.terms, lifting.matrix
-    sizes = np.abs(variables)
-    objectives = values + sizes @ terms.l1 + variables**2 @ terms.l2 / 2
-    feasible = np.abs(variables @ matrix.T - lifting.targets) <= SLACK * (sizes @ np.abs(matrix).T)
-    noise = magnitudes[:, None] * norms + np.abs(prices) @ np.abs(matrix) + terms.l1
-    noise += terms.l2 * sizes
-    slopes, ones = gradients + prices @ matrix, np.ones(len(values))
-    gaps = optimality.rounded_gaps(
-        variables, slopes, *terms.arrays, NOISE * noise, EPS * norms**2, ones
+    system = *lifting.terms.arrays, lifting.matrix, lifting.targets
+    penalties, gaps = many.certify(
+        variables, gradients, prices, magnitudes, *system, norms, NOISE, SLACK
     )
+    objectives = values + penalties
     # A value that comes from a Gram matrix may be too high by its round-off.
     least = objectives - NOISE * magnitudes**2
-    converged = gaps <= np.maximum(tol * least, round_off(0.0, magnitudes))
-    return objectives, gaps, converged & feasible.all(axis=1)
+    return objectives, gaps, gaps <= np.maximum(tol * least, round_off(0.0, magnitudes))
 
 
 def admissible(terms: Terms, multipliers: Multipliers) -> Multipliers:
@@ -196,24 +189,8 @@ def admissible(terms: Terms, multipliers: Multipliers) -> Multipliers:
     return Multipliers(prices, max(multipliers.l1_ball, 0.0), max(multipliers.l2_ball, 0.0))
 
 
-def _row_round_off(rows: Rows, coef: Array, norms: Array, point: Point) -> Array:
-    """How far each row's value may stray.
-
-    That is relative to its own terms, plus the round-off in the coefficients as a whole: in their
-    own units or in those of the fit, whichever is less.
-    """
-    entries = abs(rows.matrix)
-    curved = norms > 0
-    whole = np.full(len(coef), np.abs(coef).max())
-    reach = point.magnitude / (point.curvature or 1.0)
-    with np.errstate(over="ignore"):
-        whole[curved] = np.minimum(whole[curved], reach / norms[curved])
-    return SLACK * (entries @ (np.abs(coef) + whole / 10 * (coef != 0)))
-
-
-def _row_gap(rows: Rows, coef: Array, prices: Array, blur: Array) -> float:
+def _row_gap(rows: Rows, values: Array, prices: Array, blur: Array) -> float:
     """The rows' share of the gap, or infinity if one is violated."""
-    values = rows.matrix @ coef
     if not ((values >= rows.lower - blur) & (values <= rows.upper + blur)).all():
         return np.inf
     values = np.where(np.abs(values) <= blur, 0, values)

@@ -5,6 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from proxcy._designs.base import Design
+from proxcy._designs.dense import DenseDesign
 from proxcy._problems.datafit import Datafit, Point
 from proxcy._problems.rows import RowFit, unit_weights
 from proxcy._typing import Array
@@ -58,6 +59,13 @@ class LeastSquaresFit(RowFit):
         other._aim(y)
         other.cross = self.design.rmatvec(other.weights * other.y)
         return other
+
+    def moments(self, Y: Array) -> tuple[Array, Array, Array]:
+        """The `cross` (a row each), `y_norm` and `y_mean` that each column of Y would have."""
+        weights = self.weights
+        survey = DenseDesign.wrap(Y).survey(weights, np.zeros(len(weights)), self.fit_intercept)
+        means = survey.means if self.fit_intercept else np.zeros(Y.shape[1])
+        return self.design.cross(survey.design, weights), survey.norms, means
 
     def _restricted(self, design: Design, columns: Array) -> Self:
         other = super()._restricted(design, columns)

@@ -21,6 +21,7 @@ class Solutions:
     n_iters: Array
     row_multipliers: Array
     ball_multipliers: Array  # the L1 ball's, then the L2 ball's
+    gradients: Array | None = None  # kept only if this is set
     failures: dict[int, str] = field(default_factory=dict)  # the status of each that stopped short
 
     @classmethod
@@ -44,5 +45,7 @@ class Solutions:
         self.n_iters[k] = solution.n_iter
         self.row_multipliers[k] = solution.multipliers.rows
         self.ball_multipliers[k] = solution.multipliers[1:]
+        if self.gradients is not None:
+            self.gradients[k] = solution.gradient
         if not solution.converged:
             self.failures[k] = solution.status

@@ -53,6 +53,7 @@ class Solution:
 
     coef: Array
     intercept: Any
+    gradient: Array
     multipliers: Multipliers
     certificate: Certificate
     method: str = ""

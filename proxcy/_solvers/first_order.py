@@ -114,7 +114,7 @@ class FirstOrder(ABC):
         terms, gradient = self.terms, self.fit.gradient(self.point)
         prices = finite_prices(terms, gradient, self.multipliers)
         proof = certify(self.fit, terms, self.coef, self.point, gradient, prices, self.tol)
-        found = Solution(self.coef, self.point.intercept, prices, proof)
+        found = Solution(self.coef, self.point.intercept, gradient, prices, proof)
         return found, gradient, *terms.priced(gradient, prices)
 
     def _reduction(self, proof: Certificate) -> float:

@@ -50,7 +50,7 @@ class ProximalNewton:
         self.move_to(terms.clip(np.zeros(fit.n_features) if coef is None else coef))
         self.feasible = not terms.coupled or terms.admits(self.coef)
         # A start with many features to each row is likely to leave room for a feasible point.
-        roomy = terms.rows is None or np.count_nonzero(self.coef) > 3 * len(terms.rows) + 20
+        roomy = terms.rows is None or np.count_nonzero(self.coef) > 2 * len(terms.rows) + 20
         if not (self.feasible or (roomy and terms.rows is not None)):
             filled = fill_one_row(terms, terms.clip(np.zeros(fit.n_features)), self.gradient)
             if filled is not None:
@@ -84,7 +84,7 @@ class ProximalNewton:
             refine = proof.converged and not refined and self._needs_refinement(terms, proof)
             if separated := is_separated(self.fit, terms, self.coef, self.point, proof):
                 proof = replace(proof, converged=False, gap=proof.objective)
-            found = Solution(self.coef, self.point.intercept, self.multipliers, proof)
+            found = Solution(self.coef, self.point.intercept, self.gradient, self.multipliers, proof)
             found.audited = refined
             condition = model.dense.condition() if refine and model.dense else 1.0
             if refine and condition < 1e4 and model.dense and model.dense.size > FEW:

@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 
 from proxcy import _memory
-from proxcy._metrics.dense import DenseModel, workspace
+from proxcy._designs.base import NonFiniteError
+from proxcy._metrics.dense import workspace
+from proxcy._metrics.dense_batch import BatchModel
 from proxcy._metrics.dense_lifting import row_stiffness
 from proxcy._metrics.terms import Terms
 from proxcy._problems.certificate import certify_lifted
-from proxcy._problems.least_squares import LeastSquaresFit, centre
+from proxcy._problems.least_squares import LeastSquaresFit
 from proxcy._problems.start import vetted
 from proxcy._solvers import proximal_newton, select
 from proxcy._solvers.batch import Solutions
@@ -33,10 +35,11 @@ def solve_targets(
         start = None if coefs is None else vetted(fit, terms, coefs[0])
         first = select.solve(fit, terms, options, start)
         found = Solutions.empty(first.method, count, terms)
-        left = np.ones(count, bool)
+        found.gradients, left = np.empty(found.coefs.shape), np.ones(count, bool)
+        found.store(0, first)
         if first.method == proximal_newton.METHOD and _gram_pays(fit, terms, count, options):
             left = ~_solve_on_gram(fit, Y, terms, options.tol, found)
-        found.store(0, first)
+            found.store(0, first)
         left[0] = False
 
         def run(k: int) -> None:
@@ -64,56 +67,38 @@ def _gram_pays(fit: LeastSquaresFit, terms: Terms, count: int, options: Options)
 def _solve_on_gram(
     fit: LeastSquaresFit, Y: Array, terms: Terms, tol: float, found: Solutions
 ) -> Array:
-    """Fill in `found` on all cores. Returns which targets were proved."""
-    n, count = Y.shape
-    gram = fit.design.gram(fit.weights)
-    model, origin = DenseModel(gram), terms.clip(np.zeros(fit.n_features))
+    """Fill in `found`, whose first row is solved, on all cores. Returns which were proved."""
+    gram, typical, gradients = fit.design.gram(fit.weights), found.coefs[0].copy(), found.gradients
+    assert gradients is not None
+    count = Y.shape[1]
     proved = np.zeros(count, bool)
-    # A stiff row saves rounds of its multiplier, and slows only sweeps, which small problems skip.
-    one_row = terms.rows is not None and len(terms.rows) == 1
-    stiffness = 300.0 if one_row and fit.n_features <= 16 else 1.0
-
-    def moments(targets: slice) -> tuple[Array, Array, Array]:
-        y = np.asarray(Y[:, targets].T, float)
-        y, means = centre(y, fit.weights) if fit.fit_intercept else (y, np.zeros(len(y)))
-        weighted = y * fit.weights
-        with np.errstate(over="ignore"):
-            return fit.design.rmatmat(weighted), np.einsum("ij,ij->i", weighted, y), means
 
     def run(piece: tuple[int, int]) -> None:
-        lifting, solver = model.lagrangian(terms, stiffness)
-        width, norms = max(2**16 // n, 16), np.abs(lifting.covector(fit.norms))
-        entries = lifting.matrix**2
+        model = BatchModel(gram, terms, typical)
+        lifting = model.lifting
+        norms, entries = np.abs(lifting.covector(fit.norms)), lifting.matrix**2
         norms = np.sqrt(norms**2 + row_stiffness(entries, norms**2) @ entries)
-        span = width * max(1, 2**15 // (width * len(norms)))
+        span = max(2**15 // len(norms), 16)
         for start in range(*piece, span):
-            rows = slice(start, stop := min(start + span, piece[1]))
-            parts = [moments(slice(k, min(k + width, stop))) for k in range(start, stop, width)]
-            cross, squares, means = (np.concatenate(part) for part in zip(*parts))
-            if not squares.max() < 1e290:
+            rows = slice(start, min(start + span, piece[1]))
+            try:
+                cross, lengths, means = fit.moments(Y[:, rows])
+            except NonFiniteError:  # too large or too small: each target's own fit will say so
                 continue
-            variables = np.tile(lifting.variables(origin), (len(cross), 1))
-            prices = np.zeros((len(cross), len(lifting.targets)))
-            slopes = lifting.covector(gram @ origin - cross)
-            pivots = solver.solve(variables, slopes, prices, np.sqrt(squares))
-            coefs, prices = lifting.point(variables), lifting.exact_prices(prices, variables)
+            variables, prices, pivots = model.solve(-cross, lengths)
+            coefs = lifting.point(variables)
             slopes = coefs @ gram - cross
-            values = np.maximum(squares + np.einsum("ij,ij->i", coefs, slopes - cross), 0) / 2
-            sizes = np.sqrt(squares) + np.abs(coefs) @ fit.norms
-            objectives, gaps, converged = certify_lifted(
+            values = np.maximum(lengths**2 + np.einsum("ij,ij->i", coefs, slopes - cross), 0) / 2
+            sizes = lengths + np.abs(coefs) @ fit.norms
+            found.objectives[rows], found.gaps[rows], converged = certify_lifted(
                 lifting, variables, prices, values, lifting.covector(slopes), norms, sizes, tol
             )
-            proved[rows] = (
-                converged
-                & (stiffness * pivots > LEAST_PIVOT)
-                & ((squares > 1e-290) | (squares == 0))
-            )
+            proved[rows], gradients[rows] = converged & (pivots > LEAST_PIVOT), slopes
             found.coefs[rows], found.intercepts[rows] = coefs, means - coefs @ fit.means
-            found.objectives[rows], found.gaps[rows] = objectives, gaps
             found.row_multipliers[rows] = prices[:, : found.row_multipliers.shape[1]]
             if lifting.ball:
                 found.ball_multipliers[rows, 0] = prices[:, -1]
 
-    work = count * (fit.pass_cost() / 8 + 1e4 + 30 * fit.n_features**2)
-    parallel_map(run, split(count, work, grain=2e6 + 100 * fit.n_features**2, most=32))
+    work = count * (fit.pass_cost() / 4 + 30 * fit.n_features**2)
+    parallel_map(run, split(count, work, grain=2e6 + 100 * fit.n_features**2, most=8))
     return proved

@@ -122,6 +122,12 @@ class WorkingSet:
         violators = int(np.count_nonzero(excess > 0))
         if violators:
             count = min(max(self.batch, support // 2), 16 + 4 * violators)
+            if not weights.any():
+                # With no weight to be near, the next in line are those held back the least. A few
+                # of them cost less than another round, above all while the support is a guess.
+                candidates = np.flatnonzero((pressures > -np.inf) & ~self.held)
+                excess, spare = pressures[candidates], support // 5 * (self.fit is self.whole)
+                count = min(count, 3 * violators // 2 + 4 + spare)
             if len(candidates) > count:
                 scores = excess * self._inverse_norms[candidates]
                 candidates = np.sort(candidates[self._highest(scores, count)])
