@@ -94,7 +94,9 @@ def _bounds(bounds: Any, names: Sequence[Any]) -> tuple[Array, Array]:
         ends = [{key: v[k] for key, v in bounds.items() if v[k] is not None} for k in (0, 1)]
     elif hasattr(bounds, "lb"):
         ends = np.squeeze(bounds.lb), np.squeeze(bounds.ub)
-    if not _is_pair(ends):
+    # With two features SciPy's list of pairs has the shape of (lower, upper), and another meaning.
+    pairs = isinstance(bounds, list) and all(isinstance(e, tuple) and len(e) == 2 for e in bounds)
+    if pairs or not _is_pair(ends):
         raise ValueError(
             "bounds must be (lower, upper), a scipy.optimize.Bounds or {column: (lower, upper)}. "
             "For a list of pairs, one a feature, pass tuple(zip(*pairs))."

@@ -11,8 +11,11 @@ def rounded_gap(
     l2: Array,
     lower: Array,
     upper: Array,
-    noise: Array,
-    stiffness: Array,
+    norms: Array,
+    priced: Array | None,
+    magnitude: float,
+    noise: float,
+    stiffness: float,
     scale: float,
     limit: float,
 ) -> float: ...
@@ -20,3 +23,6 @@ def pressures(slopes: Array, lower: Array, upper: Array) -> Array: ...
 def steepest(
     coef: Array, slopes: Array, l1: Array, l2: Array, lower: Array, upper: Array, norms: Array
 ) -> float: ...
+def outsiders(
+    pressures: Array, weights: Array, share: float, held: Array
+) -> tuple[Array, Array, Array]: ...

@@ -3,7 +3,7 @@ cimport numpy as cnp
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
 
-from .arrays cimport doubles, length
+from .arrays cimport data, doubles, doubles_or_null, indices, length
 from .coordinate cimport Separable, descent, rounded_young, young
 
 import numpy as np
@@ -51,19 +51,22 @@ def gaps(
         for k in range(count):
             alpha, scale, plain, scaled, found = scales[k], 1, 0, 0, 0
             for j in range(p):
+                unsettled[found] = j
+                found += (w[j] != 0) | (not fabs(v[j]) <= alpha * h.l1[j])
+            for i in range(found):
+                j = unsettled[i]
                 weight = alpha * h.l1[j]
-                if w[j] != 0 or not fabs(v[j]) <= weight:
-                    unsettled[found] = j
-                    found += 1
-                    if weight > 0 and scale * fabs(v[j]) > weight and (
-                        w[j] < h.upper[j] if v[j] < 0 else w[j] > h.lower[j]
-                    ):
-                        scale = weight / fabs(v[j]) * (1 - 2 * DBL_EPSILON)
+                if scale * fabs(v[j]) > weight > 0 and (
+                    w[j] < h.upper[j] if v[j] < 0 else w[j] > h.lower[j]
+                ):
+                    scale = weight / fabs(v[j]) * (1 - 2 * DBL_EPSILON)
             for i in range(found):
                 j = unsettled[i]
                 weight, ridge = alpha * h.l1[j], alpha * h.l2[j]
-                plain += young(w[j], v[j], weight, ridge, h.lower[j], h.upper[j], 0)
-                scaled += young(w[j], scale * v[j], weight, ridge, h.lower[j], h.upper[j], 0)
+                if plain < INFINITY:
+                    plain += young(w[j], v[j], weight, ridge, h.lower[j], h.upper[j], 0)
+                if w[j] != 0 or scale * fabs(v[j]) > weight:
+                    scaled += young(w[j], scale * v[j], weight, ridge, h.lower[j], h.upper[j], 0)
                 if v[j] != v[j]:
                     plain = scaled = INFINITY
             out[k], out[count + k], out[2 * count + k] = plain, scale, scaled
@@ -74,25 +77,32 @@ def gaps(
 
 def rounded_gap(
     cnp.ndarray coef, cnp.ndarray slopes, cnp.ndarray l1, cnp.ndarray l2, cnp.ndarray lower,
-    cnp.ndarray upper, cnp.ndarray noise, cnp.ndarray stiffness, double scale, double limit,
+    cnp.ndarray upper, cnp.ndarray norms, cnp.ndarray priced, double magnitude, double noise,
+    double stiffness, double scale, double limit,
 ):
     """The gap at `scale` times the dual point, forgiving round-off; infinite if past `limit`.
 
-    Each slope first moves towards optimality by up to its `noise`. What is left of it meets at
-    least the curvature `stiffness`, so the result is finite.
+    Each slope first moves towards optimality by `noise` times the terms that are summed in it:
+    `magnitude` times its norm, its penalty's, and what is `priced` (or None). What is left of it
+    meets at least the curvature `stiffness` times the squared norm, so the result is finite.
     """
     cdef Py_ssize_t j, p = length(l1)
     cdef const double* w = doubles(coef, p)
     cdef const double* v = doubles(slopes, p)
-    cdef const double* slack = doubles(noise, p)
-    cdef const double* least = doubles(stiffness, p)
+    cdef const double* unit = doubles(norms, p)
+    cdef const double* extra = doubles_or_null(priced, p)
     cdef Separable h
     h.l1, h.l2 = doubles(l1, p), doubles(l2, p)
     h.lower, h.upper = doubles(lower, p), doubles(upper, p)
-    cdef double gap = 0
+    cdef double size, gap = 0
     with nogil:
         for j in range(p):
-            gap += rounded_young(&h, j, w[j], scale * v[j], slack[j], least[j])
+            if w[j] == 0 and scale * fabs(v[j]) <= h.l1[j]:
+                continue
+            size = magnitude * unit[j] + h.l1[j] + h.l2[j] * fabs(w[j]) + (extra[j] if extra else 0)
+            gap += rounded_young(
+                &h, j, w[j], scale * v[j], noise * size, stiffness * unit[j] * unit[j]
+            )
             if gap > limit:
                 gap = INFINITY
                 break
@@ -114,7 +124,8 @@ def steepest(
     cdef double worst = 0
     with nogil:
         for j in range(p):
-            if unit[j] > 0 and (w[j] != 0 or fabs(v[j]) > h.l1[j]):
+            # At zero no descent is steeper than the slope's excess over its weight.
+            if (w[j] != 0 or fabs(v[j]) - h.l1[j] > worst * unit[j]) and unit[j] > 0:
                 worst = max(worst, fabs(descent(&h, j, w[j], v[j])) / unit[j])
     return worst
 
@@ -135,3 +146,24 @@ def pressures(cnp.ndarray slopes, cnp.ndarray lower, cnp.ndarray upper):
             down = down if low[j] < 0 else -INFINITY
             out[j] = up if up > down else down
     return result
+
+
+def outsiders(cnp.ndarray pressures, cnp.ndarray weights, double share, cnp.ndarray held):
+    """The variables that are not `held` and whose pressure is over `share` times their weight.
+
+    Returns their positions, their pressures and their weights.
+    """
+    cdef Py_ssize_t i, j, count = 0, p = length(pressures)
+    cdef const double* pressure = doubles(pressures, p)
+    cdef const double* weight = doubles(weights, p)
+    cdef const cnp.npy_bool* inside = <cnp.npy_bool*> data(held, cnp.NPY_BOOL, p)
+    positions = np.empty(p, np.intp)
+    cdef Py_ssize_t* at = indices(positions, p)
+    for j in range(p):
+        at[count] = j
+        count += (pressure[j] > share * weight[j]) & (inside[j] == 0)
+    chosen = np.empty((2, count))
+    cdef double* out = doubles(chosen, 0)
+    for i in range(count):
+        out[i], out[count + i] = pressure[at[i]], weight[at[i]]
+    return positions[:count], chosen[0], chosen[1]

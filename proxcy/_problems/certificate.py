@@ -1,7 +1,7 @@
 """The duality gap: a bound on how far a point's objective is above the optimum."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -105,18 +105,23 @@ def certify(
 
     # Round-off can only matter to a dual point whose other shares are small enough.
     tried = [attempt for attempt in tried if attempt[2] < min(gap, 1e3 * target)]
-    if tried:
-        squares, sizes = fit.norms**2, inner.l1 + inner.l2 * np.abs(coef)
-        if rows is not None:
-            # A price carries the round-off of the columns that set it to all in its row.
-            squares = squares + row_stiffness(rows.squares, squares) @ rows.squares
-            sizes = sizes + np.abs(multipliers.rows) @ rows.entries
-        noise = NOISE * (sizes + point.magnitude * np.sqrt(squares))
-        stiffness = EPS * curvature * squares
+    norms, sizes = fit.norms, None
+    if tried and rows is not None:
+        norms = priced_norms(norms, rows.squares)
+        sizes = np.abs(multipliers.rows) @ rows.entries
+    blur = norms, sizes, point.magnitude, NOISE, EPS * curvature
     for slopes, share, rest in tried:
-        forgiven = optimality.rounded_gap(coef, slopes, *inner.arrays, noise, stiffness, share, gap)
+        forgiven = optimality.rounded_gap(coef, slopes, *inner.arrays, *blur, share, gap)
         gap = min(gap, rest + forgiven)
     return Certificate(objective, gap, gap <= target, False)
+
+
+def priced_norms(norms: Array, squares: Any) -> Array:
+    """The columns' norms as round-off sees them, under rows with these squared entries.
+
+    A price carries the round-off of the columns that set it to all in its row.
+    """
+    return np.sqrt(norms**2 + row_stiffness(squares, norms**2) @ squares)
 
 
 def _loss_gap(fit: Datafit, point: Point, scale: float, matters: bool) -> float:

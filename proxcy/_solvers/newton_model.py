@@ -72,6 +72,8 @@ class NewtonModel:
             # Descent slows as the support nears the rank, and without a penalty must go further.
             sweeps /= 1 - np.sqrt(min(fit.n_features / (2 * fit.n_samples), 0.6))
             sweeps *= 1 if terms.l1.any() or terms.l2.any() else 4
+        elif fit.n_features > fit.n_samples:
+            sweeps *= 2
         if self.descent_failed or (self.dense is not None and self.sweeps > 0):
             sweeps *= 5
         return self.block_cost(fit, solves) <= sweeps

@@ -103,7 +103,8 @@ class ProximalNewton:
                     found.certificate = replace(proof, converged=False, gap=proof.objective)
             elif doubted is not None and not proof.converged:
                 # QR found nothing better, which confirms it, and has a poorer dual point to show.
-                if proof.objective >= doubted.certificate.objective * (1 - max(tol, 1e-12)):
+                level = doubted.certificate.objective * (1 - max(tol, 1e-12))
+                if proof.objective >= level or proof.gap == np.inf:
                     found = doubted
                 doubted = None
             if not driver.judge(found, residual, finish=not refine) or separated:
@@ -122,7 +123,8 @@ class ProximalNewton:
             idle, least = 0 if progress else idle + 1, min(least, proof.gap)
             if not violators and (self.fit.quadratic or idle):
                 accuracy /= 30
-            if idle >= 3:
+            # A cautious model takes short steps, and needs a few rounds to lose its caution.
+            if idle >= (3 if self.fit.quadratic or model.caution <= 2e-9 else 12):
                 if model.use_qr or not self.feasible or not self._qr_possible(terms):
                     break
                 model.use_qr, idle = True, 0

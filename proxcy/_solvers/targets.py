@@ -8,9 +8,8 @@ from proxcy import _memory
 from proxcy._designs.base import NonFiniteError
 from proxcy._metrics.dense import workspace
 from proxcy._metrics.dense_batch import BatchModel
-from proxcy._metrics.dense_lifting import row_stiffness
 from proxcy._metrics.terms import Terms
-from proxcy._problems.certificate import certify_lifted
+from proxcy._problems.certificate import certify_lifted, priced_norms
 from proxcy._problems.least_squares import LeastSquaresFit
 from proxcy._problems.start import vetted
 from proxcy._solvers import proximal_newton, select
@@ -76,8 +75,7 @@ def _solve_on_gram(
     def run(piece: tuple[int, int]) -> None:
         model = BatchModel(gram, terms, typical)
         lifting = model.lifting
-        norms, entries = np.abs(lifting.covector(fit.norms)), lifting.matrix**2
-        norms = np.sqrt(norms**2 + row_stiffness(entries, norms**2) @ entries)
+        norms = priced_norms(np.abs(lifting.covector(fit.norms)), lifting.matrix**2)
         span = max(2**15 // len(norms), 16)
         for start in range(*piece, span):
             rows = slice(start, min(start + span, piece[1]))

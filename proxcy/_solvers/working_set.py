@@ -81,12 +81,13 @@ class WorkingSet:
         """A multiple of the penalty whose solution is near enough for its support to be guessed."""
         if self.complete:
             return 1.0
-        over = np.flatnonzero((STEP * pressures > terms.l1) & ~self.held)
-        over = over[terms.l1[over] > 0]
-        if len(over) <= self.batch:
+        _, pressures, weights = optimality.outsiders(pressures, terms.l1, 1 / STEP, self.held)
+        if not weights.all():
+            pressures, weights = pressures[weights > 0], weights[weights > 0]
+        if len(weights) <= self.batch:
             return 1.0
         with np.errstate(over="ignore"):
-            ratios = pressures[over] / terms.l1[over]
+            ratios = pressures / weights
         # Violators that fit in one batch need no easing in.
         fitting = np.partition(ratios, -self.batch)[-self.batch]
         factor = min(STEP * ratios.max(), fitting, 1e100)
@@ -116,13 +117,12 @@ class WorkingSet:
         """Admit about half as many features as the support has. Returns the number of violators."""
         if self.complete:
             return 0
-        margins = pressures - NEAR * weights
-        candidates = np.flatnonzero((margins > 0) & ~self.held)
-        excess = pressures[candidates] - weights[candidates]
+        candidates, excess, own = optimality.outsiders(pressures, weights, NEAR, self.held)
+        excess -= own
         violators = int(np.count_nonzero(excess > 0))
         if violators:
             count = min(max(self.batch, support // 2), 16 + 4 * violators)
-            if not weights.any():
+            if not (own.any() or weights.any()):
                 # With no weight to be near, the next in line are those held back the least. A few
                 # of them cost less than another round, above all while the support is a guess.
                 candidates = np.flatnonzero((pressures > -np.inf) & ~self.held)
