@@ -152,20 +152,9 @@ class DenseDesign(Design):
         return pieces[0] if len(pieces) == 1 else np.sum(pieces, 0) if tall else np.hstack(pieces)
 
     def copy_columns(self, out: Array) -> None:
-        """Write Z into the Fortran-ordered `out`."""
-        n, p = self.n_samples, self.n_features
-
-        def run(part: Part) -> None:
-            if not self.by_rows:
-                products.copy(self.tile(*part), out[:, part[2] : part[3]])
-                return
-            for rows, _, block in self._blocks(part, max(BLOCK // 2 // p, 16), p):
-                out[rows] = block
-
-        if self.by_rows:
-            parallel_map(run, [(a, b, 0, p) for a, b in split(n, 8 * self.entries, most=4)])
-        else:
-            parallel_map(run, self._column_parts())
+        """Write Z, which is stored by rows, into the Fortran-ordered `out`."""
+        pieces = split(self.n_samples, 4 * self.entries, most=max(int(self.entries / 1e7), 4))
+        parallel_map(lambda rows: products.turn(self.tile(*rows, 0, self.n_features), out), pieces)
 
     def by_columns(self) -> Design:
         if not self.by_rows:
@@ -202,7 +191,10 @@ class _ColumnCache:
     def __call__(self, columns: Array) -> Design:
         missing = columns[self.slots[columns] < 0]
         size = self.size + len(missing)
-        if size > self.store.shape[1] or size == 0:
+        room = self.store.shape[1]
+        # A first set that nearly fills the room would soon outgrow it, and waste its copy.
+        crowded = self.size == 0 and 3 * size > 2 * room and room < len(self.slots)
+        if size > room or size == 0 or crowded:
             return self.design.take(columns)
         if len(missing):
             missing.sort()

@@ -4,7 +4,7 @@ from cython cimport floating
 
 from .arrays cimport doubles
 from .interrupt cimport spend
-from .lines cimport Line, line_add, line_dot, position_at, value_at
+from .lines cimport Line, line_add, line_at, line_dot, position_at, value_at
 from .quads cimport Four, four_adds, four_column_moments, four_dots, four_row_moments
 from .tile cimport Tile, column_of, reads_single, row_of
 
@@ -15,6 +15,7 @@ cnp.import_array()
 cdef enum:
     # Rows of a tall column that are visited together, so that the row vectors stay in cache.
     STRIP = 8192
+    TURNED = 32
 
 cdef enum Pass:
     MATVEC, RMATVEC, MOMENTS
@@ -180,3 +181,34 @@ def copy(Tile tile not None, cnp.ndarray out):
             copy_lines(tile, <float*> NULL, to)
         else:
             copy_lines(tile, <double*> NULL, to)
+
+
+cdef void turn_rows(Tile tile, floating* _type, double* out, Py_ssize_t stride) noexcept nogil:
+    """A few rows at a time, so that each cache line is read once and written whole."""
+    cdef Py_ssize_t i, j, at, count, top = tile.top
+    cdef const floating* rows[TURNED]
+    cdef double* column
+    cdef double shift
+    while top < tile.bottom:
+        count = min(<Py_ssize_t> TURNED, tile.bottom - top)
+        for i in range(count):
+            rows[i] = <const floating*> line_at(tile.lines, top + i).values
+        for j in range(tile.width):
+            at = tile.left + j if tile.chosen == NULL else tile.chosen[j]
+            column, shift = out + j * stride + top, tile.shift[j]
+            for i in range(count):
+                column[i] = rows[i][at] - shift
+        top += count
+
+
+def turn(Tile tile not None, cnp.ndarray out):
+    """Copy a tile that is stored by rows into its rows of `out`, which is stored by columns."""
+    cdef Py_ssize_t n = tile.lines.count
+    cdef double* to = doubles(out, n * tile.width)
+    if not tile.by_rows:
+        raise TypeError("the tile must be stored by rows")
+    with nogil:
+        if tile.lines.single:
+            turn_rows(tile, <float*> NULL, to, n)
+        else:
+            turn_rows(tile, <double*> NULL, to, n)

@@ -44,7 +44,7 @@ class DenseModel:
         """Add the last columns of a larger H."""
         old, size = self.size, len(columns)
         if size > len(self._store):
-            capacity = 2 * size if _memory.fits(8 * 32 * size**2) else size
+            capacity = 3 * size // 2 if _memory.fits(8 * 32 * size**2) else size
             store = np.empty((capacity + 8, capacity + 8))
             store[:old, :old] = self.hessian
             self._store = store
