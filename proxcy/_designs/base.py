@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -15,19 +15,27 @@ from proxcy._typing import Array
 
 # Rows top:bottom and columns left:right.
 Part = tuple[int, int, int, int]
+T = TypeVar("T")
+
+
+def shallow_copy(original: T) -> T:
+    """`copy.copy` at a fifth of the cost, for the views that every round of a solve makes."""
+    other = object.__new__(type(original))
+    other.__dict__.update(original.__dict__)
+    return other
 
 
 class NonFiniteError(ValueError):
     """A column holds NaN or infinity, or values whose squares overflow or underflow."""
 
-    def __init__(self, column: int) -> None:
+    def __init__(self, column: Any) -> None:
         super().__init__(column)
         self.column = column
 
     def __str__(self) -> str:
         return (
-            f"Column {self.column} of X contains NaN or infinity, or values too large or too "
-            "small to square in float64. Impute, drop or rescale them."
+            f"Column {self.column!r} of X contains NaN (a missing value) or infinity, or values "
+            "too large or too small to square in float64. Impute, drop or rescale them."
         )
 
 
@@ -90,8 +98,7 @@ class Design(ABC):
         return self
 
     def _with(self, columns: Array | None, shift: Array, offset: Array | None) -> Self:
-        other = object.__new__(type(self))
-        other.__dict__.update(self.__dict__)
+        other = shallow_copy(self)
         Design.__init__(other, self.lines, self.by_rows, columns, shift, offset)
         return other
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from proxcy import _checks
 from proxcy._errors import InfeasibleError
-from proxcy._estimators.parameters import choice, per_feature
+from proxcy._estimators.parameters import choice, in_order, per_feature
 from proxcy._metrics.terms import Rows, Terms
 from proxcy._typing import Array
 
@@ -45,7 +45,7 @@ def constrain(terms: Terms, keywords: ConstraintKeywords, names: Sequence[Any]) 
             f"penalty_weights drops column {name!r}, but its bounds exclude 0.",
             ("bounds", "penalty_weights"),
         )
-    rows, l1_radius = _rows(keywords, len(names)), _radius(keywords.l1_radius, "l1_radius")
+    rows, l1_radius = _rows(keywords, names), _radius(keywords.l1_radius, "l1_radius")
     l2_radius = _radius(keywords.l2_radius, "l2_radius")
     terms = Terms(
         terms.l1, terms.l2, lower, upper, rows=rows, l1_radius=l1_radius, l2_radius=l2_radius
@@ -113,10 +113,10 @@ def _bounds(bounds: Any, names: Sequence[Any]) -> tuple[Array, Array]:
     return lower, upper
 
 
-def _system(matrix: Any, side: Any, kind: str, n_features: int) -> tuple[Any, Array]:
+def _system(matrix: Any, side: Any, kind: str, names: Sequence[Any]) -> tuple[Any, Array]:
     if matrix is None or side is None:
         raise ValueError(f"A_{kind} and b_{kind} must be given together.")
-    matrix = feature_matrix(matrix, f"A_{kind}", n_features)
+    matrix = feature_matrix(in_order(matrix, names, f"A_{kind}"), f"A_{kind}", len(names))
     side = np.ravel(_checks.numbers(side, f"b_{kind}", infinite=kind == "ub"))
     if len(side) != matrix.shape[0]:
         raise ValueError(
@@ -129,15 +129,16 @@ def _system(matrix: Any, side: Any, kind: str, n_features: int) -> tuple[Any, Ar
     return matrix, side
 
 
-def _rows(keywords: ConstraintKeywords, p: int) -> Rows | None:
+def _rows(keywords: ConstraintKeywords, names: Sequence[Any]) -> Rows | None:
+    p = len(names)
     blocks: dict[str, tuple[Any, Array]] = {}
     if keywords.sum_to is not None:
         blocks["sum_to"] = np.ones((1, p)), np.array([_checks.number(keywords.sum_to, "sum_to")])
     if keywords.A_eq is not None or keywords.b_eq is not None:
-        blocks["A_eq"] = _system(keywords.A_eq, keywords.b_eq, "eq", p)
+        blocks["A_eq"] = _system(keywords.A_eq, keywords.b_eq, "eq", names)
     equalities = sum(len(side) for _, side in blocks.values())
     if keywords.A_ub is not None or keywords.b_ub is not None:
-        blocks["A_ub"] = _system(keywords.A_ub, keywords.b_ub, "ub", p)
+        blocks["A_ub"] = _system(keywords.A_ub, keywords.b_ub, "ub", names)
     if keywords.monotone is not None:
         rising = choice(keywords.monotone, "monotone", ("increasing", "decreasing")) == "increasing"
         blocks["monotone"] = -differences(p) if rising else differences(p), np.zeros(p - 1)

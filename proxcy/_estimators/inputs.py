@@ -12,6 +12,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
 from proxcy import _checks
+from proxcy._designs.base import NonFiniteError
 from proxcy._threads import parallel_map, split
 from proxcy._typing import Array
 
@@ -111,10 +112,7 @@ def _from_array(X: Any, names: Sequence[Any] | None) -> Array:
 
 
 def non_finite_column(name: Any) -> ValueError:
-    return ValueError(
-        f"Column {name!r} of X contains NaN (a missing value) or infinity, or values too large or "
-        "too small to square in float64. Impute, drop or rescale them."
-    )
+    return ValueError(str(NonFiniteError(name)))
 
 
 def _sum_is_finite(array: Array) -> bool:

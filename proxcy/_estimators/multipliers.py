@@ -55,7 +55,9 @@ def _bound_prices(terms: Terms, found: Solutions) -> tuple[Array, Array]:
 
     def run(piece: tuple[int, int]) -> None:
         some, slopes = slice(*piece), gradients[slice(*piece)]
-        forces[some] = slopes if rows is None else slopes + found.row_multipliers[some] @ rows.matrix
+        forces[some] = (
+            slopes if rows is None else slopes + found.row_multipliers[some] @ rows.matrix
+        )
         balls = found.ball_multipliers[some]
         many.bound_prices(coefs[some], forces[some], balls, *terms.arrays, binding[some])
 

@@ -68,7 +68,7 @@ def bound_prices(
     cnp.ndarray points, cnp.ndarray slopes, cnp.ndarray balls, cnp.ndarray l1, cnp.ndarray l2,
     cnp.ndarray lower, cnp.ndarray upper, cnp.ndarray binding,
 ):
-    """Turn `slopes` into the force that the penalties leave for a bound to take, and mark `binding`.
+    """Turn `slopes` into the force that the penalties leave for a bound, and mark `binding`.
 
     Each row of `balls` holds what an L1 ball and an L2 ball add to that point's weights.
     """

@@ -129,6 +129,11 @@ class Terms:
         return self.rows is not None or self.l1_radius < np.inf or self.l2_radius < np.inf
 
     @property
+    def chained(self) -> bool:
+        """Whether rows tie so many variables together that none can be held at zero."""
+        return self.rows is not None and 4 * len(self.rows) > len(self.l1)
+
+    @property
     def arrays(self) -> tuple[Array, Array, Array, Array]:
         return self.l1, self.l2, self.lower, self.upper
 
@@ -161,17 +166,21 @@ class Terms:
         return replace(self, lower=np.where(pinned, w, lower), upper=np.where(pinned, w, upper))
 
     def scaled(self, alpha: float) -> "Terms":
-        """Every penalty times `alpha`, under the same constraints."""
+        """Every penalty times `alpha`, short of overflow, under the same constraints."""
         rows, groups = self.rows, self.groups
+
+        def times(weights: Array) -> Array:
+            return alpha * (weights if alpha <= 1 else np.minimum(weights, 1e300 / alpha))
+
         return Terms(
-            alpha * self.l1,
-            alpha * self.l2,
+            times(self.l1),
+            times(self.l2),
             self.lower,
             self.upper,
-            rows=None if rows is None else replace(rows, l1=alpha * rows.l1),
+            rows=None if rows is None else replace(rows, l1=times(rows.l1)),
             l1_radius=self.l1_radius,
             l2_radius=self.l2_radius,
-            groups=None if groups is None else replace(groups, weights=alpha * groups.weights),
+            groups=None if groups is None else replace(groups, weights=times(groups.weights)),
             bound_sources=self.bound_sources,
         )
 

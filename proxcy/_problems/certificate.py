@@ -105,13 +105,14 @@ def certify(
 
     # Round-off can only matter to a dual point whose other shares are small enough.
     tried = [attempt for attempt in tried if attempt[2] < min(gap, 1e3 * target)]
-    norms, sizes = fit.norms, None
+    norms, sizes, least = fit.norms, None, EPS * curvature
     if tried and rows is not None:
         norms = priced_norms(norms, rows.squares)
         sizes = np.abs(multipliers.rows) @ rows.entries
-    blur = norms, sizes, point.magnitude, NOISE, EPS * curvature
     for slopes, share, rest in tried:
-        forgiven = optimality.rounded_gap(coef, slopes, *inner.arrays, *blur, share, gap)
+        forgiven = optimality.rounded_gap(
+            coef, slopes, *inner.arrays, norms, sizes, point.magnitude, NOISE, least, share, gap
+        )
         gap = min(gap, rest + forgiven)
     return Certificate(objective, gap, gap <= target, False)
 

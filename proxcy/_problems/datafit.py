@@ -78,6 +78,10 @@ class Datafit(ABC):
         """A `take` for repeated use on overlapping columns."""
         return self.take
 
+    def by_columns(self) -> "Datafit":
+        """The same fit, on a copy of X if its columns are not contiguous."""
+        return self
+
     def pass_cost(self) -> float:
         """The time of one gradient, in entries of a dense X."""
         return self.n_samples * self.n_features

@@ -7,11 +7,10 @@ import numpy as np
 
 from proxcy._designs.base import Design
 from proxcy._losses import Loss
+from proxcy._metrics.dense import EPS
 from proxcy._problems.datafit import Point
 from proxcy._problems.rows import RowFit, unit_weights
 from proxcy._typing import Array
-
-EPS = float(np.finfo(float).eps)
 
 
 class _Rows(NamedTuple):

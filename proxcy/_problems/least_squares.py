@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from proxcy._designs.base import Design
+from proxcy._designs.base import Design, shallow_copy
 from proxcy._designs.dense import DenseDesign
 from proxcy._problems.datafit import Datafit, Point
 from proxcy._problems.rows import RowFit, unit_weights
@@ -54,8 +54,7 @@ class LeastSquaresFit(RowFit):
 
     def with_target(self, y: Array) -> Self:
         """The fit of another target to the same design."""
-        other = object.__new__(type(self))
-        other.__dict__.update(self.__dict__)
+        other = shallow_copy(self)
         other._aim(y)
         other.cross = self.design.rmatvec(other.weights * other.y)
         return other
@@ -141,8 +140,7 @@ class GramFit(Datafit):
         self.columns = np.arange(self.n_features)
 
     def take(self, columns: Array) -> Self:
-        other = object.__new__(type(self))
-        other.__dict__.update(self.__dict__)
+        other = shallow_copy(self)
         other.columns, other.n_features = self.columns[columns], len(columns)
         other.norms, other.deviations = self.norms[columns], self.deviations[columns]
         other.means = self.means[columns]

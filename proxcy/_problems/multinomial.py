@@ -4,7 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from proxcy._designs.base import Design
+from proxcy._designs.base import Design, shallow_copy
 from proxcy._losses.rowwise import log_loss_gaps
 from proxcy._problems.datafit import Datafit, Point
 from proxcy._problems.rows import unit_weights
@@ -46,8 +46,7 @@ class MultinomialFit(Datafit):
         self.norms, self.deviations = survey.norms[self.features], survey.deviations[self.features]
 
     def take(self, columns: Array) -> Self:
-        other = object.__new__(type(self))
-        other.__dict__.update(self.__dict__)
+        other = shallow_copy(self)
         used, other.features = np.unique(self.features[columns], return_inverse=True)
         other.design, other.means = self.design.take(used), self.means[used]
         other.classes, other.n_features = self.classes[columns], len(columns)

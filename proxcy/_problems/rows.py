@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 from scipy.linalg import qr
 
-from proxcy._designs.base import Design, Survey
+from proxcy._designs.base import Design, Survey, shallow_copy
 from proxcy._metrics.matrix_free import MatrixFreeModel
 from proxcy._problems.datafit import Datafit, Point
 from proxcy._threads import interruptible
@@ -40,8 +40,7 @@ class RowFit(Datafit):
         return self.weights
 
     def _restricted(self, design: Design, columns: Array) -> Self:
-        other = object.__new__(type(self))
-        other.__dict__.update(self.__dict__)
+        other = shallow_copy(self)
         other.design, other.n_features = design, len(columns)
         other.norms, other.deviations = self.norms[columns], self.deviations[columns]
         other.means = self.means[columns]
@@ -53,6 +52,11 @@ class RowFit(Datafit):
     def selector(self) -> Callable[[Array], Datafit]:
         select = self.design.selector()
         return lambda columns: self._restricted(select(columns), columns)
+
+    def by_columns(self) -> Self:
+        other = shallow_copy(self)
+        other.design = self.design.by_columns()
+        return other
 
     def pass_cost(self) -> float:
         return self.design.entries

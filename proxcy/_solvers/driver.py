@@ -1,7 +1,7 @@
 """What every method shares: the iteration limit, history, progress, callbacks and interrupts."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,6 +65,11 @@ class Solution:
     @property
     def converged(self) -> bool:
         return self.status == CONVERGED
+
+    def unproved(self) -> "Solution":
+        """The same point with the gap that holds without proof, its objective."""
+        proof = self.certificate
+        return replace(self, certificate=replace(proof, converged=False, gap=proof.objective))
 
     def beats(self, other: "Solution | None") -> bool:
         """Proved beats unproved, feasible beats infeasible, and then the lower objective wins."""

@@ -14,18 +14,19 @@ CACHED = 3e6
 WORTHWHILE = 8, 50
 
 
-def pilot(fit: Datafit, terms: Terms) -> Array | None:
-    """A few descent sweeps over all columns, under the bounds alone; or None if they will not pay.
-
-    Without a penalty to ease down, the first gradient says little about which bounds will hold.
-    """
+def pays(fit: Datafit, terms: Terms) -> bool:
+    """Without a penalty to ease down, the first gradient says little of which bounds will hold."""
     if not (fit.quadratic and fit.local) or terms.groups is not None or terms.l1.any():
-        return None
+        return False
     cost = fit.pass_cost()
     if cost > CACHED or not WORTHWHILE[0] < fit.hessian_cost() / cost < WORTHWHILE[1]:
-        return None
-    if fit.n_samples < fit.n_features or np.mean((terms.lower == 0) | (terms.upper == 0)) < 0.5:
-        return None
+        return False
+    bounded = np.count_nonzero((terms.lower == 0) | (terms.upper == 0))
+    return bool(fit.n_samples >= fit.n_features and 2 * bounded >= fit.n_features)
+
+
+def guess(fit: Datafit, terms: Terms) -> Array:
+    """A few descent sweeps over all columns, under the bounds alone."""
     coef = terms.clip(np.zeros(fit.n_features))
     point = fit.evaluate(coef)
     gradient, image = fit.gradient(point), np.zeros(fit.n_samples)

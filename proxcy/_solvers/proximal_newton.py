@@ -17,9 +17,9 @@ from proxcy._problems.datafit import Datafit, Point
 from proxcy._problems.feasibility import raise_if_infeasible, sparse_point
 from proxcy._problems.separation import is_separated
 from proxcy._problems.start import fill_one_row
+from proxcy._solvers import pilot
 from proxcy._solvers.driver import SEPARATED, Driver, Options, Solution
 from proxcy._solvers.newton_model import NewtonModel, can_use_qr
-from proxcy._solvers.pilot import pilot
 from proxcy._solvers.working_set import FEW, NEAR, WorkingSet
 from proxcy._typing import Array
 
@@ -45,7 +45,8 @@ class ProximalNewton:
         multipliers: Multipliers | None = None,
         everything: bool = False,
     ) -> None:
-        self.fit, self.model = fit, NewtonModel()
+        self.fit, self.model, self._refined = fit, NewtonModel(), False
+        self._doubted: Solution | None = None
         self.multipliers = multipliers or terms.no_multipliers()
         self.move_to(terms.clip(np.zeros(fit.n_features) if coef is None else coef))
         self.feasible = not terms.coupled or terms.admits(self.coef)
@@ -57,12 +58,11 @@ class ProximalNewton:
                 self.move_to(filled)
                 self.feasible = True
         # Holding features at zero needs a feasible point, and gains nothing if rows chain them.
-        chained = terms.rows is not None and 4 * len(terms.rows) > fit.n_features
         seed: Array | None = self.coef
-        if not (chained or self.feasible or roomy):
+        if not (terms.chained or self.feasible or roomy):
             seed = sparse_point(terms) if fit.n_features > MANY else None
         support = self.coef if seed is None else (seed != 0) | (self.coef != 0)
-        self.working = WorkingSet(fit, terms, support, everything or chained or seed is None)
+        self.working = WorkingSet(fit, terms, support, everything or terms.chained or seed is None)
 
     def move_to(self, coef: Array, point: Point | None = None) -> None:
         self.coef, self.point = coef, point or self.fit.evaluate(coef)
@@ -72,63 +72,65 @@ class ProximalNewton:
         """`guess` is a better start for the first model than the present point, if one is known."""
         driver = Driver(METHOD, options.max_iter or MAX_ITER, options.verbose, options.callback)
         tol, model = options.tol, self.model
-        accuracy, idle, least, refined = 0.3 * min(tol, 1e-2), 0, np.inf, False
-        model.use_qr = False
-        doubted: Solution | None = None
+        accuracy, idle, least = 0.3 * min(tol, 1e-2), 0, np.inf
+        model.use_qr, self._refined, self._doubted = False, False, None
         while True:
-            proof = certify(
-                self.fit, terms, self.coef, self.point, self.gradient, self.multipliers, tol
-            )
-            priced, slopes = terms.priced(self.gradient, self.multipliers)
-            residual = optimality.steepest(self.coef, slopes, *priced.arrays, self.fit.norms)
-            refine = proof.converged and not refined and self._needs_refinement(terms, proof)
-            if separated := is_separated(self.fit, terms, self.coef, self.point, proof):
-                proof = replace(proof, converged=False, gap=proof.objective)
-            found = Solution(self.coef, self.point.intercept, self.gradient, self.multipliers, proof)
-            found.audited = refined
-            condition = model.dense.condition() if refine and model.dense else 1.0
-            if refine and condition < 1e4 and model.dense and model.dense.size > FEW:
-                # Refinement would move only the last few digits, at the price of a round.
-                refine, found.audited = False, True
-            if (
-                refine
-                and not separated
-                and condition > ILL_CONDITIONED
-                and self._qr_possible(terms)
-            ):
-                # This gap rests on a curvature that the Gram block cannot vouch for.
-                model.use_qr = True
-                if not proof.strict:
-                    doubted = replace(found, audited=True)
-                    found.certificate = replace(proof, converged=False, gap=proof.objective)
-            elif doubted is not None and not proof.converged:
-                # QR found nothing better, which confirms it, and has a poorer dual point to show.
-                level = doubted.certificate.objective * (1 - max(tol, 1e-12))
-                if proof.objective >= level or proof.gap == np.inf:
-                    found = doubted
-                doubted = None
-            if not driver.judge(found, residual, finish=not refine) or separated:
-                driver.status = SEPARATED if separated else driver.status
+            coef, point, gradient, prices = self.coef, self.point, self.gradient, self.multipliers
+            proof = certify(self.fit, terms, coef, point, gradient, prices, tol)
+            priced, slopes = terms.priced(gradient, prices)
+            residual = optimality.steepest(coef, slopes, *priced.arrays, self.fit.norms)
+            found = Solution(coef, point.intercept, gradient, prices, proof)
+            if is_separated(self.fit, terms, coef, point, proof):
+                driver.judge(found.unproved(), residual)
+                driver.status = SEPARATED
+                break
+            found, refine = self._second_look(terms, found, tol)
+            if not driver.judge(found, residual, finish=not refine):
                 break
             driver.n_iter += 1
             if refine and not model.use_qr:
-                refined = True
                 self._refine(terms)
+                self._refined = True
                 continue
-            before = proof.objective
-            violators = self._round(terms, priced, slopes, proof, accuracy, guess)
-            guess, refined = None, model.use_qr
-            fell = self.point.value + terms.penalty(self.coef) < before * (1 - 1e-9)
+            violators = self._round(terms, priced, slopes, accuracy, guess)
+            guess, self._refined = None, model.use_qr
+            fell = self.point.value + terms.penalty(self.coef) < proof.objective * (1 - 1e-9)
             progress = violators or (fell and self.feasible) or proof.gap < least / 2
             idle, least = 0 if progress else idle + 1, min(least, proof.gap)
             if not violators and (self.fit.quadratic or idle):
                 accuracy /= 30
             # A cautious model takes short steps, and needs a few rounds to lose its caution.
             if idle >= (3 if self.fit.quadratic or model.caution <= 2e-9 else 12):
-                if model.use_qr or not self.feasible or not self._qr_possible(terms):
+                if model.use_qr or not (self.feasible and can_use_qr(self.working.fit, terms)):
                     break
                 model.use_qr, idle = True, 0
         return driver.solution()
+
+    def _second_look(self, terms: Terms, found: Solution, tol: float) -> tuple[Solution, bool]:
+        """The point to report, and whether to refine it although it has converged.
+
+        On an ill-conditioned support the refinement is by QR, and a gap that forgave round-off
+        is in doubt until then: it rests on a curvature that the Gram block cannot vouch for.
+        """
+        proof, dense, doubted = found.certificate, self.model.dense, self._doubted
+        found.audited = self._refined
+        if doubted is not None and not proof.converged:
+            # If QR found nothing better that confirms it, with a poorer dual point to show.
+            self._doubted, level = None, doubted.certificate.objective * (1 - max(tol, 1e-12))
+            return doubted if proof.objective >= level or proof.gap == np.inf else found, False
+        if self._refined or not (proof.converged and self._needs_refinement(terms, proof)):
+            return found, False
+        assert dense is not None
+        condition = dense.condition()
+        if condition < 1e4 and dense.size > FEW:
+            # Refinement would move only the last few digits, at the price of a round.
+            return replace(found, audited=True), False
+        if condition > ILL_CONDITIONED and can_use_qr(self.working.fit, terms):
+            self.model.use_qr = True
+            if not proof.strict:
+                self._doubted = replace(found, audited=True)
+                return found.unproved(), True
+        return found, True
 
     def _needs_refinement(self, terms: Terms, proof: Certificate) -> bool:
         """Without an L1 penalty the coefficients themselves are wanted, to QR's accuracy."""
@@ -136,9 +138,6 @@ class ProximalNewton:
         wanted = not proof.strict or (self.fit.quadratic and not terms.l1.any())
         wanted &= terms.groups is None
         return wanted and dense is not None and dense.size == len(self.working.columns)
-
-    def _qr_possible(self, terms: Terms) -> bool:
-        return can_use_qr(self.working.fit, terms)
 
     def _refine(self, terms: Terms) -> None:
         """One more Newton step on the support, however small the gradient."""
@@ -167,7 +166,6 @@ class ProximalNewton:
         terms: Terms,
         priced: Terms,
         slopes: Array,
-        proof: Certificate,
         accuracy: float,
         guess: Array | None,
     ) -> int:
@@ -293,6 +291,7 @@ def solve(
     coef: Array | None = None,
     multipliers: Multipliers | None = None,
 ) -> Solution:
-    if coef is None:
-        coef = pilot(fit, terms)
+    if coef is None and pilot.pays(fit, terms):
+        fit = fit.by_columns()
+        coef = pilot.guess(fit, terms)
     return ProximalNewton(fit, terms, coef, multipliers).solve(terms, options)

@@ -46,14 +46,9 @@ METHODS = {
 }
 
 
-def _chained(fit: Datafit, terms: Terms) -> bool:
-    """Whether rows tie so many variables together that Newton must hold them all."""
-    return terms.rows is not None and 4 * len(terms.rows) > fit.n_features
-
-
 def _long_sparse_chain(fit: Datafit, terms: Terms) -> bool:
     rows, p = terms.rows, fit.n_features
-    if rows is None or isinstance(rows.matrix, np.ndarray) or not _chained(fit, terms):
+    if rows is None or isinstance(rows.matrix, np.ndarray) or not terms.chained:
         return False
     return p + min(len(rows), 2 * p) >= MANY_CHAINED
 
@@ -65,7 +60,7 @@ def _no_room_for_newton(fit: Datafit, terms: Terms) -> bool:
     held = (terms.l1 == 0) & (terms.lower != 0) & (terms.upper != 0) & (terms.l1_radius == np.inf)
     if terms.groups is not None:
         held &= ~terms.groups.covered
-    size = fit.n_features if _chained(fit, terms) else int(np.count_nonzero(held))
+    size = fit.n_features if terms.chained else int(np.count_nonzero(held))
     return not _memory.fits(workspace(size, terms))
 
 
@@ -133,5 +128,4 @@ def _audited(fit: Datafit, terms: Terms, options: Options, found: Solution) -> S
         return found
     if options.method in ("auto", proximal_newton.METHOD):
         return proximal_newton.solve(fit, terms, options, better, found.multipliers)
-    proof = replace(found.certificate, gap=found.certificate.objective, converged=False)
-    return replace(found, certificate=proof, status=TOO_FLAT)
+    return replace(found.unproved(), status=TOO_FLAT)

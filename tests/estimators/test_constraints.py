@@ -167,3 +167,16 @@ def test_contradictions_are_named(keywords, clash, name, solver):
 def test_malformed_constraints(keywords, words):
     with pytest.raises(ValueError, match=words):
         ConstrainedLeastSquares(**keywords).fit(FRAME, y)
+
+
+@pytest.mark.parametrize("kind", ["eq", "ub"])
+def test_the_columns_of_a_labelled_system_go_by_name(kind):
+    X = pd.DataFrame(np.random.default_rng(0).standard_normal((30, 3)), columns=list("abc"))
+    system = {f"A_{kind}": pd.DataFrame([[1, 0, 0]], columns=list("cab")), f"b_{kind}": [-7]}
+    model = ConstrainedLeastSquares(**system).fit(X, X.sum(axis=1))
+    assert model.coef_[2] == pytest.approx(-7)
+
+
+def test_a_list_of_pairs_is_not_taken_for_lower_and_upper():
+    with pytest.raises(ValueError, match="list of pairs"):
+        ConstrainedLeastSquares(bounds=[(0, 1), (0, 1)]).fit(np.eye(2), [1, 2])

@@ -164,3 +164,17 @@ def test_warm_start(model):
     assert cold[0] != pytest.approx(cold[-1])
     assert model.set_params(alpha=0.01).fit(X, y).converged_ and (kept == values).all()
     assert model.fit(X[:, :4], y).coef_.shape[-1] == 4
+
+
+def test_a_penalty_that_overflows_leaves_the_free_features():
+    X = np.random.default_rng(0).standard_normal((30, 2))
+    model = proxcy.Lasso(1e200, penalty_weights=[0, 1e200]).fit(X, 3 * X[:, 0])
+    np.testing.assert_allclose(model.coef_, [3, 0])
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_nearly_absolute_huber_loss_converges(seed):
+    rng = np.random.default_rng(seed)
+    X = rng.normal(size=[(80, 4), (400, 15)][seed % 2])
+    model = proxcy.SparseHuberRegressor([0, 3e-9][seed // 2 % 2], delta=1e-7)
+    assert model.fit(X, X[:, 0] + rng.normal(size=len(X))).converged_

@@ -18,9 +18,9 @@ from proxcy import _memory
 from proxcy._designs import make_design
 from proxcy._metrics.terms import Groups
 from proxcy._problems.multinomial import MultinomialFit
+from proxcy._solvers import pilot
 from proxcy._solvers.driver import LIMIT, Options
 from proxcy._solvers.path import solve_path
-from proxcy._solvers.pilot import pilot
 from proxcy._solvers.select import solve
 from proxcy._solvers.targets import solve_targets
 
@@ -89,7 +89,8 @@ def test_a_guessed_support_leads_to_the_optimum(cuts):
     (X, y), rng = correlated_data(500, 260, 0.9), np.random.default_rng(1)
     rows = make_rows(rng.random((cuts, 260)), upper=1.0) if cuts else None
     fit, terms = squares(X, y), make_terms(260, lower=0, rows=rows)
-    assert 0 < np.count_nonzero(pilot(fit, terms)) < 130
+    assert pilot.pays(fit, terms)
+    assert 0 < np.count_nonzero(pilot.guess(fit, terms)) < 130
     found = solve(fit, terms, TIGHT)
     assert found.converged and found.n_iter <= 5
     assert found.certificate.objective == pytest.approx(
@@ -100,7 +101,7 @@ def test_a_guessed_support_leads_to_the_optimum(cuts):
 def test_a_guessed_support_that_cannot_meet_the_rows_is_widened():
     X, y = correlated_data(500, 260, 0.9)
     fit, terms = squares(X, y), make_terms(260, lower=0)
-    left_out = pilot(fit, terms) == 0
+    left_out = pilot.guess(fit, terms) == 0
     terms = make_terms(260, lower=0, rows=make_rows(left_out, 1.0, 1.0))
     found = solve(fit, terms, TIGHT)
     assert found.converged and found.coef[left_out].sum() == pytest.approx(1, abs=1e-14)
