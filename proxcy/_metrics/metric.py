@@ -148,6 +148,8 @@ class Banded(Metric):
     __module__ = "proxcy"
 
     def __init__(self, ab: ArrayLike, lower: bool = False) -> None:
+        if not isinstance(lower, bool | np.bool_ | int):
+            raise TypeError(f"lower must be True or False, got {lower!r}.")
         rows = _checks.real_array(ab, "ab")
         if rows.ndim != 2 or len(rows) == 0:
             raise ValueError(f"ab must have shape (b + 1, n), got {rows.shape}.")
@@ -157,8 +159,12 @@ class Banded(Metric):
             band[k, : n - k] = rows[k, : n - k] if lower else rows[-1 - k, k:]
         _checks.require_finite(band, "ab")
         self._band, self._diagonal = band, band[0]
-        if n:
-            self._definite()
+        try:
+            if n:
+                self._definite()
+        except ValueError as error:
+            row = "first" if lower else "last"
+            raise ValueError(f"{error} With {lower=}, its diagonal is ab's {row} row.") from None
 
     @classmethod
     def _of(cls, band: Array) -> "Banded":

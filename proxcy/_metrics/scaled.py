@@ -17,11 +17,12 @@ from proxcy._metrics.structure import Structure, structure_of
 from proxcy._metrics.terms import Rows, Terms
 from proxcy._threads import single_blas
 from proxcy._typing import Array
-from proxcy.functions._base import Builtin, check_function, prox_of, vector
+from proxcy.functions._base import Builtin, check_function, max_norm, prox_of, vector
 
 MAX_ITER = 20_000
 # The steps of splitting that cost about as much as an interior method does.
 PATIENCE = 150
+FAINT = 1e-300
 
 
 class Solution(NamedTuple):
@@ -94,6 +95,7 @@ def scaled_prox(
             "in round-off. If it is singular, add a small multiple of the identity."
         )
     z, error, converged = solve_model(h, point, None, metric, tol=tol, start=start, max_iter=limit)
+    _refuse_underflow(metric, point, z)
     if not converged:
         reached = f"an error of at most {error:.3g} in the H-norm" if error < np.inf else "no bound"
         warn_unconverged(
@@ -101,6 +103,16 @@ def scaled_prox(
             "of the identity to H to lower its condition number."
         )
     return z.astype(point.dtype, copy=False)
+
+
+def _refuse_underflow(metric: Metric, x: Array, z: Array) -> None:
+    """The solvers balance forces of the size of H x, which must keep the digits that x has."""
+    d = metric._diagonal
+    if x.size == 0 or abs(float(x.flat[0])) * float(d[0]) > FAINT:
+        return
+    size = max(max_norm(x), max_norm(z))
+    if size and size * float(d.max()) < FAINT and d.max() < 1e-6:
+        raise ValueError("H times x underflows float64. Multiply H and h by one large number.")
 
 
 def solve_model(

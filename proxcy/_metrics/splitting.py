@@ -13,12 +13,17 @@ from proxcy._metrics.interior import dot
 from proxcy._metrics.metric import EPSILON, Metric
 from proxcy._threads import check_cancelled
 from proxcy._typing import Array
+from proxcy.functions._base import norm
 
 RELAXATION = 1.6
 
 
-def _norm(v: Array) -> float:
-    return np.sqrt(dot(v, v))
+def _length(v: Array, image: Array) -> float:
+    """The root of ``v' image``, for an image under a definite matrix, even if that underflows."""
+    if 1e-280 < (square := dot(v, image)) < np.inf:
+        return np.sqrt(square)
+    first, second = norm(v) or 1.0, norm(image) or 1.0
+    return np.sqrt(max(dot(v / first, image / second), 0.0)) * np.sqrt(first) * np.sqrt(second)
 
 
 def _stretch(apply: Callable[[Array], Array], n: int) -> float:
@@ -44,7 +49,7 @@ class Anderson:
 
     def next(self, s: Array, step: Array) -> Array:
         last, self.last = self.last, (s + step, step)
-        if last is None or not (size := _norm(change := step - last[1])) > 1e-9 * _norm(step):
+        if last is None or not (size := norm(change := step - last[1])) > 1e-9 * norm(step):
             return s + step
         slot, self.count = self.count % len(self.gram), self.count + 1
         used = min(self.count, len(self.gram))
@@ -85,27 +90,27 @@ def solve_by_splitting(
             trial = prox(s, 1 / rho)
             pull = metric._multiply(trial - x)
             residual = g + pull + rho * (s - trial)
-            error = np.sqrt(max(dot(residual, inverse(residual)), 0.0))
+            error = _length(residual, inverse(residual))
             if not error < np.inf:
                 raise ValueError("The prox of h returned NaN or infinity, or H (z - x) overflowed.")
             if error < best_error:
                 best, best_error = trial, error
-            forces = rho * _norm(s) + largest * _norm(trial - x) + _norm(g)
-            noise = EPSILON * (np.sqrt(largest) * _norm(trial) + forces / np.sqrt(smallest))
-            if error <= tol * np.sqrt(max(dot(trial - x, pull), 0.0)) + 8 * noise:
+            forces = rho * norm(s) + largest * norm(trial - x) + norm(g)
+            noise = EPSILON * (np.sqrt(largest) * norm(trial) + forces / np.sqrt(smallest))
+            if error <= tol * _length(trial - x, pull) + 8 * noise:
                 return trial, error, True
             step = -RELAXATION * damped(residual)
             # A plain step never lengthens the next one, so an extrapolation that does is undone.
-            if plain is not None and _norm(step) > shortest:
+            if plain is not None and norm(step) > shortest:
                 s, plain = plain, None
                 anderson.forget()
                 continue
-            z, subgradient, shortest = trial, rho * (s - trial), min(shortest, _norm(step))
+            z, subgradient, shortest = trial, rho * (s - trial), min(shortest, norm(step))
             plain = s + step if anderson.last is not None else None
             s = anderson.next(s, step)
         # Balance the distances that the point and its subgradient have travelled.
-        travel = _norm(z - z_before)
-        balance = _norm(subgradient - subgradient_before) / travel if travel else largest
+        travel = norm(z - z_before)
+        balance = norm(subgradient - subgradient_before) / travel if travel else largest
         balance = min(max(balance, smallest), largest)
         if not rho / 4 < balance < 4 * rho:
             rho = np.sqrt(rho) * np.sqrt(balance)

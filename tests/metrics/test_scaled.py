@@ -207,3 +207,15 @@ def test_monotone_in_a_stiff_band(increasing, order, stiffness):
     expected = basis @ nnls(root @ basis, root @ x, maxiter=100 * n)[0]
     assert (sign * np.diff(z) >= 0).all()
     assert z == pytest.approx(expected, abs=1e-5)
+
+
+@pytest.mark.parametrize("x_unit, H_unit", [(1e-170, 1.0), (1e-100, 1e-150), (1e160, 1.0)])
+def test_splitting_where_squares_leave_float64(x_unit, H_unit):
+    x, H = np.array([1.0, -2, 3]), np.array([[2.0, -1, 0], [-1, 2, -1], [0, -1, 2]])
+    z = scaled_prox(F.Monotone(), x_unit * x, H_unit * H)
+    assert z / x_unit == pytest.approx([0, 0, 4], abs=1e-7)
+
+
+def test_forces_that_underflow_are_refused():
+    with pytest.raises(ValueError, match="underflows"):
+        scaled_prox(F.Simplex(1e-170), [1e-170, 3e-170], [1e-170, 2e-170])
