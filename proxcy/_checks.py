@@ -18,8 +18,7 @@ def real_array(value: Any, name: str) -> Array:
         return value
     if is_sparse(value):
         raise TypeError(f"{name} must be dense, got a sparse matrix; call .toarray() on it.")
-    if hasattr(value, "filled") and np.ma.is_masked(value):
-        raise ValueError(f"{name} has masked entries; give them a value with .filled().")
+    require_unmasked(value, name)
     try:
         array = np.asarray(value)
         if array.dtype.kind == "O":
@@ -35,6 +34,12 @@ def real_array(value: Any, name: str) -> Array:
     if array.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold real numbers, got dtype {array.dtype}.")
     return array.astype(FLOAT32 if array.dtype.char == "f" else FLOAT64, copy=False)
+
+
+def require_unmasked(value: Any, name: str) -> None:
+    """``np.asarray`` would drop the mask, and show whatever lies beneath it."""
+    if hasattr(value, "filled") and np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; give them a value with .filled().")
 
 
 def not_finite(name: str) -> ValueError:

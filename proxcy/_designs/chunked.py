@@ -12,6 +12,7 @@ from uuid import uuid4
 
 import numpy as np
 
+from proxcy._checks import require_unmasked
 from proxcy._threads import check_cancelled
 from proxcy._typing import Array
 
@@ -58,6 +59,8 @@ def merged(merge: Callable[[Any, Any], Any], *values: Any) -> Any:
 
 
 def _join(cuts: Sequence[slice], *pieces: Any) -> Array:
+    for piece in pieces:
+        require_unmasked(piece, "y, sample_weight or offset")
     parts = [np.asarray(piece)[cut] for piece, cut in zip(pieces, cuts)]
     return np.concatenate(parts) if parts else np.empty(0)
 

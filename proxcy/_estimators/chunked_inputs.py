@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from proxcy._checks import weights as checked_weights
+from proxcy import _checks
 from proxcy._designs import make_design
 from proxcy._designs.base import NonFiniteError
 from proxcy._designs.chunked import Chunks, is_dask
@@ -45,6 +45,7 @@ def chunks_of_vector(values: Any, name: str, sizes: tuple[int, ...]) -> Chunks:
     import dask.array
 
     if not is_dask(values):
+        _checks.require_unmasked(values, name)
         values = np.asarray(values)
         if values.ndim == 0:
             values = dask.array.full(sum(sizes), values, chunks=(sizes,))
@@ -88,7 +89,9 @@ def _load(labels: Labels | bool, X: Any, *vectors: Any) -> CelledBlock | None:
         return None
     weights = inputs.read_row_values(1.0 if weights is None else weights, n, "sample_weight")
     assert weights is not None
-    checked_weights(weights, "sample_weight")
+    if _checks.weights(weights, "sample_weight").max() > 1e280:
+        raise ValueError("sample_weight is too large to add up over blocks. Rescale it.")
+    _checks.require_unmasked(y, "y")
     y = np.asarray(y).reshape(n)
     if labels is False:
         y = inputs.read_target(y, n)

@@ -162,7 +162,10 @@ class SparsePoissonRegressor(RegressorMixin, GeneralizedLinearModel):
 
     def _datafit(self, data: Data) -> Datafit:
         if self.fit_intercept and not data.y[data.counted()].any():
-            raise ValueError("Every count in y is zero, so the intercept has no finite optimum.")
+            raise ValueError(
+                "Every count in y is zero, or every one in a training fold, so the intercept has "
+                "no finite optimum."
+            )
         return data.glm(PoissonLoss(data.y), self.fit_intercept)
 
     def _slope_size(self, data: Data) -> float:

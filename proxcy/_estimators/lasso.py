@@ -148,6 +148,8 @@ def lasso_path(
     >>> alphas, coefs.round(6)
     (array([2. , 1. , 0.5]), array([[0. , 1. , 1.5]]))
     """
+    if "l1_ratio" in params:
+        raise ValueError("lasso_path takes no l1_ratio. Use enet_path.")
     return enet_path(
         X,
         y,

@@ -107,6 +107,7 @@ class SparseLogisticRegression(ClassifierMixin, GeneralizedLinearModel):
         return np.column_stack([np.zeros(len(scores)), scores]) if scores.shape[1] == 1 else scores
 
     def _read_target(self, y: Any, weights: Array | None, n: int) -> tuple[Array, Array | None]:
+        _checks.require_unmasked(y, "y")
         classes, labels = inputs.read_labels(y, n)
         if self.class_weight is not None:
             shares = None if weights is None else weights / weights.max()

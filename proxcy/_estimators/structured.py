@@ -20,6 +20,11 @@ from proxcy._typing import Array
 from proxcy.functions import GroupL2
 
 
+def _unit(largest: float) -> float:
+    """What to move from a penalty's matrix to its weight, so that the matrix can be squared."""
+    return 1.0 if 1e-30 < largest < 1e30 else float(largest) or 1.0
+
+
 @documented
 @dataclass(eq=False, repr=False)
 class GroupLasso(LeastSquaresModel):
@@ -71,7 +76,8 @@ class GroupLasso(LeastSquaresModel):
         l1, l2 = ratio * scales, np.zeros(len(names))
         if len(strengths) == len(names) or ratio == 1:  # the norm of one entry is its size
             return Terms(l1 + strengths[labels] * scales, l2, lower, upper)
-        return Terms(l1, l2, lower, upper, groups=Groups(labels, strengths, scales))
+        unit = _unit(scales.max())
+        return Terms(l1, l2, lower, upper, groups=Groups(labels, unit * strengths, scales / unit))
 
     def _partition(self, names: Sequence[Any]) -> tuple[Array, Array]:
         """Each feature's group, and each group's weight."""
@@ -84,9 +90,9 @@ class GroupLasso(LeastSquaresModel):
                 for group in groups
             ]
         weights = self.group_weights
-        if hasattr(weights, "keys") and not isinstance(groups, int | np.integer):
+        if hasattr(weights, "keys") and np.iterable(groups):
             if all(np.ndim(label) == 0 for label in groups):
-                weights = in_order(weights, np.unique(groups).tolist(), "group_weights")
+                weights = in_order(weights, np.unique(list(groups)).tolist(), "group_weights")
         weights = _checks.weights(weights, "group_weights")
         try:
             labels, weights = GroupL2(groups, weights)._partition(len(names))
@@ -143,9 +149,10 @@ class GeneralizedLasso(LeastSquaresModel):
         l1, matrix = abs(matrix[counts == 1]).sum(axis=0), matrix[counts > 1]
         rows, count = None, matrix.shape[0]
         if count:
-            ends = np.full(count, np.inf)
+            ends, unit = np.full(count, np.inf), _unit(np.abs(matrix.data).max())
+            matrix.data /= unit
             stored = matrix.toarray() if 4 * matrix.nnz > count * p else matrix
-            rows = Rows(stored, -ends, ends, np.ones(count), (("D", count),))
+            rows = Rows(stored, -ends, ends, np.full(count, unit), (("D", count),))
         return Terms(l1, np.zeros(p), lower, upper, rows=rows)
 
     def _finish(self, problem: Problem, found: Solutions, alphas: Array) -> None:

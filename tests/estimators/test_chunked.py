@@ -316,3 +316,15 @@ def test_dask_is_not_imported_for_other_input():
     subprocess.run(
         [sys.executable, "-P", "-c", code + "; assert 'dask' not in sys.modules"], check=True
     )
+
+
+@pytest.mark.parametrize("chunks", [None, 4, 3])
+def test_masked_and_overflowing_vectors_are_refused(chunks):
+    X, y = np.arange(8.0)[:, None], np.ma.masked_equal(np.arange(8) % 3, 2)
+    lazy, given = da.from_array(X, chunks=4), y if chunks is None else da.from_array(y, chunks)
+    with pytest.raises(ValueError, match="masked"):
+        px.Lasso().fit(lazy, given)
+    with pytest.raises(ValueError, match="masked"):
+        px.SparseLogisticRegression().fit(X, given)
+    with pytest.raises(ValueError, match="sample_weight is too large"):
+        px.Lasso().fit(lazy, y.data, np.full(8, 1e308))

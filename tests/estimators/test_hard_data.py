@@ -320,3 +320,12 @@ def test_class_weights_in_any_units(unit):
         expected = proxcy.SparseLogisticRegression(class_weight=plain).fit(X, y > 1).coef_
         model = proxcy.SparseLogisticRegression(class_weight=scaled).fit(X, y > 1, unit)
         assert model.coef_ == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("name", ["group", "fused"])
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_alpha_and_the_penalty_weights_trade_units(name, unit):
+    model = changed(MODELS[name], tol=1e-12)
+    X, y = sample(model)
+    scaled = changed(model, alpha=model.alpha / unit, penalty_weights=unit).fit(X, y)
+    assert scaled.coef_ == pytest.approx(model.fit(X, y).coef_, abs=1e-6)
