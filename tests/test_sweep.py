@@ -80,6 +80,11 @@ def tally(seeds, loss, solver, dtype):
     return counts
 
 
+@pytest.mark.parametrize(("seed", "loss"), [(10221, "poisson"), (10062, "huber")])
+def test_admm_under_a_stiff_penalty_and_from_a_start_with_no_curvature(seed, loss):
+    assert outcome(seed, loss, "admm", np.float64) == "converged"
+
+
 def test_constrained_least_squares(sweep_size):
     counts = tally(range(sweep_size), "squared", "auto", np.float64)
     assert counts["converged"] + counts["infeasible"] >= 0.995 * sweep_size

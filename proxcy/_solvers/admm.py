@@ -56,7 +56,8 @@ class Admm(FirstOrder):
             stiffness[stiffness == 0] = stiffness.max() or 1.0
             weights.append(stiffness * np.where(rows.lower == rows.upper, BINDING, 1.0))
             self.parts.append(Terms(rows.l1, np.zeros(len(rows)), rows.lower, rows.upper))
-        self.weights, self.transposed = np.concatenate(weights), self.rows.T
+        self.weights = np.concatenate(weights)
+        self.transposed, self.sizes = self.rows.T, abs(self.rows)
         views = np.split(self.weights, len(x) * np.arange(1, len(self.parts)))
         self.proxes = [*map(term_prox.prox_of, self.parts, views)]
         self.prox = reduce(lambda top, rest: Stack(top, rest), list[Prox](self.proxes))
@@ -159,12 +160,15 @@ class Admm(FirstOrder):
         first = previous = np.inf
         for _ in range(1 if sub.quadratic else 50):
             w, point = self.w, self.w_point
-            forces = self._pull_back(weights * (self._image(w) - target))
-            slopes = self.w_gradient + ridge * w + forces
+            pulls = weights * (self._image(w) - target)
+            slopes = self.w_gradient + ridge * w + self._pull_back(pulls)
             move = -self.system.solve(slopes)
             fall, before = -float(slopes @ move), total(w, point)
+            # Under a stiff penalty, the round-off of K w outweighs that of the loss.
             noise = NOISE * (
-                before + point.magnitude * np.sqrt(point.value / (point.curvature or 1.0))
+                before
+                + point.magnitude * np.sqrt(point.value / (point.curvature or 1.0))
+                + np.abs(pulls) @ np.append(np.tile(np.abs(w), self.copies), self.sizes @ np.abs(w))
             )
             if first < np.inf and not fall > max(0.02 * first, NOISE**2 * before):
                 break
@@ -179,6 +183,8 @@ class Admm(FirstOrder):
                 if sub.quadratic or total(trial, moved) <= before - 1e-4 * length * fall + noise:
                     self.w, self.w_point, self.w_gradient = trial, moved, sub.gradient(moved)
                     break
+            if self.w is w or not fall > noise:
+                break
         return self._image(self.w)
 
     def _small(self) -> bool:

@@ -20,7 +20,11 @@ def equilibration(fit: Datafit, point: Point) -> Array:
     curved = squares > 0
     if not curved.all():
         squares = np.where(curved, squares, squares[curved].min() if curved.any() else 1.0)
-    return squares * min(max(point.curvature, 1e-8), 1e8)
+    curvature = point.curvature
+    if curvature < 1e-8 and point.value > 0:
+        # All rows are on straight stretches. A parabola with this curvature would just reach zero.
+        curvature = point.magnitude / point.value * point.magnitude / 2
+    return squares * min(max(curvature, 1e-8), 1e8)
 
 
 def sum_entry(terms: Terms) -> float:
