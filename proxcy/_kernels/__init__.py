@@ -26,6 +26,8 @@ _MODULES = [
     "projections",
     "total_variation",
     "blas",
+    "lapack",
+    "nonnegative",
     "lines",
     "tile",
     "products",

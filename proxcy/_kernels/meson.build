@@ -5,6 +5,8 @@ kernels = [
   'projections',
   'total_variation',
   'blas',
+  'lapack',
+  'nonnegative',
   'lines',
   'tile',
   'products',

@@ -267,8 +267,9 @@ cdef class CholeskyStep(Prox):
             else:
                 for k in range(self.starts[i], self.starts[i + 1]):
                     move[self.columns[k]] += z[top + i] * self.entries[k]
-        dtrsv("L", "N", "N", &self.n, self.factor, &self.n, move, &one)
-        dtrsv("L", "T", "N", &self.n, self.factor, &self.n, move, &one)
+        if n:  # BLAS refuses a stride of zero.
+            dtrsv("L", "N", "N", &self.n, self.factor, &self.n, move, &one)
+            dtrsv("L", "T", "N", &self.n, self.factor, &self.n, move, &one)
         memcpy(z, self.image, self.size * sizeof(double))
         for k in range(self.copies):
             axpy(n, 1.0, move, z + k * n)

@@ -7,14 +7,12 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy.linalg.blas import dsyrk
-from scipy.linalg.lapack import dpotrf, dpotrs
 
-from proxcy import _checks, _memory
+from proxcy import _checks, _linalg, _memory
 from proxcy._kernels import banded
 from proxcy._metrics.metric import Banded
 from proxcy._problems.datafit import Datafit, Point
-from proxcy._threads import check_cancelled, interruptible
+from proxcy._threads import check_cancelled
 from proxcy._typing import Array
 
 Product = Callable[[Array], Array]
@@ -90,7 +88,7 @@ class System:
                 entries = sparse.tocoo()
                 matrix[entries.row, entries.col] += entries.data
             self.cholesky = factor = _cholesky(matrix, diagonal, tall)
-            self._direct = lambda v: dpotrs(factor, v, lower=True)[0]
+            self._direct = partial(_linalg.cholesky_solve, factor)
         else:
             self._direct = _woodbury(_sparse_solver(sparse, diagonal), tall)
 
@@ -141,24 +139,13 @@ def _split_rows(rows: Any, weights: Array) -> tuple[Any, Array]:
     # One full row would fill the whole product.
     full = np.diff(scaled.indptr) > max(30, rows.shape[1] // 10)
     thin = scaled[~full] if full.any() else scaled
-    return thin.T @ thin, scaled[full].toarray()
+    return _linalg.product(thin.T, thin), scaled[full].toarray()
 
 
 def _cholesky(matrix: Array, diagonal: Array | float, tall: Array) -> Array:
     """The lower factor of ``matrix + diag(diagonal) + tall' tall``, in the memory of `matrix`."""
-    size, matrix = len(matrix), matrix.T
     np.fill_diagonal(matrix, matrix.diagonal() + diagonal)
-
-    def factorise() -> tuple[Array, int]:
-        total = matrix
-        if tall.size:
-            total = dsyrk(1.0, tall.T, 1.0, matrix, lower=True, overwrite_c=True)
-        return dpotrf(total, lower=True, clean=False, overwrite_a=True)
-
-    factor, info = interruptible(factorise, size**2 * (size / 3 + len(tall)))
-    if info:
-        raise np.linalg.LinAlgError
-    return factor
+    return _linalg.cholesky(matrix, tall)
 
 
 def _sparse_solver(matrix: Any, diagonal: Array) -> Product:
@@ -166,7 +153,6 @@ def _sparse_solver(matrix: Any, diagonal: Array) -> Product:
     if matrix is None:
         return lambda right: right / diagonal
     from scipy.sparse import diags_array
-    from scipy.sparse.linalg import splu
 
     matrix = (matrix + diags_array(diagonal)).tocsc()
     arrays = matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp), matrix.data
@@ -176,11 +162,7 @@ def _sparse_solver(matrix: Any, diagonal: Array) -> Product:
         if inverse is None:
             raise np.linalg.LinAlgError
         return lambda right: np.array([*map(inverse, right)]) if right.ndim > 1 else inverse(right)
-    factorise = partial(splu, matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-    try:
-        factor = interruptible(factorise, 1e5 * matrix.nnz)
-    except RuntimeError as error:
-        raise np.linalg.LinAlgError from error
+    factor = _linalg.sparse_lu(matrix)
     return lambda right: factor.solve(right.T).T
 
 
@@ -190,9 +172,8 @@ def _woodbury(solve: Product, tall: Array) -> Product:
         return solve
     tall = np.ascontiguousarray(tall)
     pulled = solve(tall)
-    inner = interruptible(lambda: tall @ pulled.T, 2.0 * tall.size * len(tall))
-    factor = _cholesky(inner, 1.0, tall[:0])
-    return lambda right: solve(right - dpotrs(factor, pulled @ right, lower=True)[0] @ tall)
+    factor = _cholesky(_linalg.product(tall, pulled.T), 1.0, tall[:0])
+    return lambda right: solve(right - _linalg.cholesky_solve(factor, pulled @ right) @ tall)
 
 
 def row_weights(rows: Any, metric: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks
+from proxcy import _checks, _linalg
 from proxcy._kernels import projections, total_variation
 from proxcy._operators import HUGE, ROOM, buffers, project_l1_ball
 from proxcy._typing import Array
@@ -163,15 +163,15 @@ class Nuclear(Norm):
         check_ndim(self, x, 2)
 
     def _value(self, x: Array) -> float:
-        return weighted_sum(self.weight, np.linalg.svd(double(x), compute_uv=False))
+        return weighted_sum(self.weight, _linalg.singular_values(double(x)))
 
     def _shrink(self, x: Array, threshold: float) -> Array:
-        left, values, right = np.linalg.svd(double(x), full_matrices=False)
+        left, values, right = _linalg.svd(double(x))
         rank = np.count_nonzero(values > threshold)
-        return (left[:, :rank] * (values[:rank] - threshold)) @ right[:rank]
+        return _linalg.product(left[:, :rank] * (values[:rank] - threshold), right[:rank])
 
     def _gauge(self, y: Array) -> float:
-        return ratio(np.linalg.svd(double(y), compute_uv=False), self.weight)
+        return ratio(_linalg.singular_values(double(y)), self.weight)
 
 
 class SortedL1(Homogeneous):

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks
+from proxcy import _checks, _linalg
 from proxcy._errors import InfeasibleError
+from proxcy._kernels import nonnegative
 from proxcy._typing import Array
 from proxcy.functions._base import (
     Builtin,
@@ -55,7 +56,7 @@ class _Equalities:
 
     def __init__(self, A: Any, b: Array, *, name: str) -> None:
         self.rows, self.targets = _unit_rows(A, b)
-        left, values, right = np.linalg.svd(self.rows, full_matrices=False)
+        left, values, right = _linalg.svd(self.rows)
         rank = np.count_nonzero(values > 4 * EPSILON * max(A.shape) * values.max(initial=0))
         self.basis, self.dual = right[:rank], left[:, :rank] / values[:rank]
         self.origin = self.project(self.project(np.zeros(A.shape[1])))
@@ -174,19 +175,6 @@ class Affine(LinearSet):
         return self._equalities.origin @ point + indicator(within(off_rows, norm(y), y))
 
 
-def _nonnegative_solution(system: Array, target: Array) -> Array:
-    """Non-negative least squares."""
-    import scipy
-    from scipy.optimize import lsq_linear, nnls
-
-    limit = 30 * system.shape[1] + 100
-    if np.lib.NumpyVersion(scipy.__version__) >= "1.15.0":
-        return nnls(system, target, maxiter=limit)[0]
-    # Before that, nnls solved normal equations, and failed on dependent columns.
-    found = lsq_linear(system, target, (0, np.inf), "bvls", tol=1e-300, max_iter=limit)
-    return np.where(found.active_mask == 0, np.maximum(found.x, 0), 0.0)
-
-
 class Polyhedron(LinearSet):
     """The set ``A_ub @ x <= b_ub``, ``A_eq @ x == b_eq``, ``lower <= x <= upper``.
 
@@ -257,10 +245,10 @@ class Polyhedron(LinearSet):
             names += [f"{name}[{i}]" for i in entries]
         equalities = _Equalities(*(eq or nothing), name="A_eq")
         # Within the equalities, x moves only along the part of each row that they leave free.
-        fixed = rows @ equalities.basis.T
-        tangents = rows - fixed @ equalities.basis
+        fixed = _linalg.product(rows, equalities.basis.T)
+        tangents = rows - _linalg.product(fixed, equalities.basis)
         # Nearly dependent equalities pass their round-off on to a row, much enlarged.
-        amplification = 1 + np.linalg.norm(fixed @ equalities.dual.T, axis=1) / 32
+        amplification = 1 + np.linalg.norm(_linalg.product(fixed, equalities.dual.T), axis=1) / 32
         tangents[np.linalg.norm(tangents, axis=1) < 1e-13 * amplification] = 0
         self._set(_rows=rows, _levels=levels, _names=names, _bounded=bounded)
         self._set(_equalities=equalities, _tangents=tangents, _amplification=amplification)
@@ -291,7 +279,7 @@ class Polyhedron(LinearSet):
         """The point nearest to z at which the equalities and the `binding` rows hold exactly."""
         rows = np.vstack([self._equalities.rows, self._rows[binding]])
         levels = np.append(self._equalities.targets, self._levels[binding])
-        z = z - np.linalg.lstsq(rows, rows @ z - levels, rcond=1e-14)[0]
+        z = z - _linalg.lstsq(rows, rows @ z - levels, 1e-14)
         held = binding[self._bounded[binding] >= 0]
         entries = self._bounded[held]
         z[entries] = self._levels[held] * self._rows[held, entries] + 0.0
@@ -305,7 +293,7 @@ class Polyhedron(LinearSet):
             # A row with far more room than the move is long cannot bind, and would spoil the scale.
             near = np.flatnonzero(excess >= -1e8 * unit)
             system = np.vstack([self._tangents[near].T, excess[near] / unit])
-            multipliers = _nonnegative_solution(system, target)
+            multipliers = nonnegative.solve(system, target)
             force, gain = self._tangents[near].T @ multipliers, system[-1] @ multipliers
             if norm(force) <= 64 * EPSILON * multipliers.sum() and gain > 0:
                 # Farkas: these rows add up to 0 <= a negative number.

@@ -3,14 +3,13 @@
 import abc
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
-from proxcy import _checks
+from proxcy import _checks, _linalg
 from proxcy._errors import warn_unconverged
 from proxcy._typing import Array
 from proxcy.functions import _hessians
@@ -36,20 +35,13 @@ def _row_sum_norm(matrix: Any) -> float:
     return float(np.max(abs(matrix).sum(axis=1), initial=0.0))
 
 
-def _symmetric_lu(matrix: Any) -> Any:
-    from scipy.sparse.linalg import splu
-
-    return splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-
-
 def _shifted_solver(matrix: Any, step: float) -> Solver:
     """Factorise ``I + step * matrix``."""
     system = step * matrix
     if _checks.is_sparse(system):
-        return _symmetric_lu(system + _hessians.diagonal(1.0, system.shape[:1])).solve
+        return _linalg.sparse_lu(system + _hessians.diagonal(1.0, system.shape[:1])).solve
     system.flat[:: len(system) + 1] += 1
-    factor = scipy.linalg.cho_factor(system.T, overwrite_a=True, check_finite=False)
-    return lambda right: scipy.linalg.cho_solve(factor, right, check_finite=False)
+    return partial(_linalg.cholesky_solve, _linalg.cholesky(system))
 
 
 class Factorised(Builtin):
@@ -117,16 +109,16 @@ class LeastSquares(Factorised):
 
     @cached_property
     def _gram(self) -> Any:
-        return self.A.T @ self.A
+        return _linalg.product(self.A.T, self.A)
 
     @cached_property
     def _row_gram(self) -> Any:
-        return self.A @ self.A.T
+        return _linalg.product(self.A, self.A.T)
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array, Array]:
         """Non-zero singular values, their right vectors, and b in the left ones."""
-        left, values, right = np.linalg.svd(self.A, full_matrices=False)
+        left, values, right = _linalg.svd(self.A)
         rank = np.count_nonzero(values > 4 * EPSILON * values.max(initial=0))
         return values[:rank], right[:rank], self.b @ left[:, :rank]
 
@@ -156,12 +148,11 @@ class LeastSquares(Factorised):
             gains = 1 / (values + 1 / step / values)
             return lambda x: x - (gains * (values * (right @ x) - target)) @ right
         from scipy.sparse import block_array
-        from scipy.sparse.linalg import splu
 
         rows, columns = A.shape
         damping = 1 / math.sqrt(step)
         upper, lower = (_hessians.diagonal(damping, (size,)) for size in A.shape)
-        factor = splu(block_array([[upper, A], [A.T, -lower]], format="csc"))
+        factor = _linalg.sparse_lu(block_array([[upper, A], [A.T, -lower]]), symmetric=False)
         return lambda x: x + factor.solve(np.append(b - A @ x, np.zeros(columns)))[rows:]
 
     def _conjugate(self, y: Array) -> float | None:
@@ -245,7 +236,7 @@ class Quadratic(Factorised):
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array]:
-        values, vectors = np.linalg.eigh(self.P)
+        values, vectors = _linalg.eigh(self.P)
         return values * (values > 8 * EPSILON * max_norm(values)), vectors
 
     def _solver(self, step: float) -> Solver:
@@ -255,7 +246,7 @@ class Quadratic(Factorised):
             return lambda x: vectors @ ((x - pull) @ vectors / (1 + step * values))
         try:
             solve = _shifted_solver(self.P, step)
-        except RuntimeError:
+        except np.linalg.LinAlgError:
             raise ValueError(f"step={step} is too long for this singular P; shorten it.") from None
         return lambda x: solve(x - pull)
 
@@ -273,8 +264,17 @@ def _factorises_well(P: Array, step: float) -> bool:
     if step * _row_sum_norm(P) <= STIFF:
         return True
     roots = np.sqrt(P.diagonal() + 1 / step)
-    balanced = (P + np.eye(len(P)) / step) / roots / roots[:, None]
-    return scipy.linalg.lapack.dpotrf(balanced - 1e-13 * np.eye(len(P)))[1] == 0
+    return _is_definite(P / roots / roots[:, None], 1 / step / roots**2 - 1e-13)
+
+
+def _is_definite(matrix: Array, shift: Array) -> bool:
+    """Whether ``matrix + diag(shift)`` is. It overwrites `matrix`."""
+    np.fill_diagonal(matrix, matrix.diagonal() + shift)
+    try:
+        _linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def _is_semidefinite(P: Any) -> bool:
@@ -284,9 +284,9 @@ def _is_semidefinite(P: Any) -> bool:
         return True
     shift = 1e-7 * np.abs(diagonal) * math.sqrt(len(sums)) + 1e-14 * sums.max()
     if isinstance(P, np.ndarray):
-        return scipy.linalg.lapack.dpotrf(P + np.diag(shift))[1] == 0
+        return _is_definite(P.copy(), shift)
     try:
-        factor = _symmetric_lu(P + _hessians.diagonal(shift, shift.shape))
-    except RuntimeError:
+        factor = _linalg.sparse_lu(P + _hessians.diagonal(shift, shift.shape))
+    except np.linalg.LinAlgError:
         return False
     return bool(np.all(factor.U.diagonal() > 0) and np.array_equal(factor.perm_r, factor.perm_c))

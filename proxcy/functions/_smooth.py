@@ -6,10 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
-from proxcy import _checks
+from proxcy import _checks, _linalg
 from proxcy._errors import warn_unconverged
 from proxcy._typing import Array
 from proxcy.functions import _hessians
@@ -107,15 +106,16 @@ def _newton_solve(hessian: Any, step: float, residual: Array) -> Array:
         system = step * hessian
         # The second term keeps the factor alive when a long step drowns the identity.
         system.flat[:: len(system) + 1] += 1 + 1e-14 * system.diagonal()
+        _checks.require_finite(system, "step times the Hessian")
         try:
-            return scipy.linalg.cho_solve(scipy.linalg.cho_factor(system), residual)
+            return _linalg.cholesky_solve(_linalg.cholesky(system), residual)
         except np.linalg.LinAlgError:
             raise ValueError("The Hessian is not positive semidefinite at x.") from None
-    from scipy.sparse.linalg import cg, spsolve
+    from scipy.sparse.linalg import cg
 
     system = _hessians.add([step * hessian, _hessians.diagonal(1.0, residual.shape)])
     if _checks.is_sparse(system):
-        return spsolve(system.tocsc(), residual)
+        return _linalg.sparse_lu(system, symmetric=False).solve(residual)
     return cg(system, residual, rtol=1e-8)[0]
 
 
@@ -185,7 +185,7 @@ class Logistic(Builtin):
         roots = decay / (1 + decay**2)
         if isinstance(self.A, np.ndarray):
             rows = roots[:, None] * self.A
-            return rows.T @ rows
+            return _linalg.product(rows.T, rows)
         return _hessians.congruence(_hessians.diagonal(roots**2, roots.shape), self.A)
 
 

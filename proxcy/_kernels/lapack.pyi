@@ -1,0 +1,3 @@
+from proxcy._typing import Array
+
+def factorise(matrix: Array, tall: Array) -> bool: ...

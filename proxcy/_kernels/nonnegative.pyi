@@ -1,0 +1,3 @@
+from proxcy._typing import Array
+
+def solve(system: Array, target: Array) -> Array: ...
