@@ -3,7 +3,7 @@ from hypothesis import HealthCheck, settings
 
 _common = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=40, derandomize=True, **_common)
-settings.register_profile("long", max_examples=4000, derandomize=False, print_blob=True, **_common)
+settings.register_profile("long", max_examples=5000, derandomize=False, print_blob=True, **_common)
 settings.load_profile("quick")
 
 

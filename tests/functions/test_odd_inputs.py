@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from catalogue import CASES
+from catalogue import CASES, N
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
@@ -17,6 +17,7 @@ from twins import OPERATORS
 
 import proxcy
 from proxcy import functions as F
+from proxcy.functions._calculus import hessian_of
 
 DTYPES = ["f8", "f8", "f8", "f4", "f4", ">f8", ">f4", "f2", "i8", "u1", "?", "c16"]
 SHAPES = hnp.array_shapes(min_dims=0, max_dims=3, min_side=0, max_side=5) | st.tuples(
@@ -113,6 +114,66 @@ def test_constructors(name, data):
         except (ValueError, Warning):
             return
     assert z.shape == x.shape and not np.isnan(z).any()
+
+
+@given(st.sampled_from(sorted({*F.__all__} - {*PLAIN, "Function"})), st.data())
+def test_calculus(name, data):
+    draw, kind = data.draw, getattr(F, name)
+    parts = st.sampled_from([case.function for case in CASES if case.shape == (N,)])
+    sound = st.sampled_from([0.5, -2.0, np.linspace(-1, 1, N), np.eye(N)[::-1], [4, 5], [N]])
+    values = sound | sound | SIZES | arrays(st.sampled_from([(), (N,), (2,), (N, N)])) | st.none()
+    choices = {"function": parts, "functions": st.lists(parts, max_size=2)}
+    choices["terms"] = choices["functions"]
+    count = draw(st.integers(1, len(kind._parameters)))
+    arguments = [draw(choices.get(parameter, values)) for parameter in kind._parameters[:count]]
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        try:
+            h = kind(*arguments)
+            z = h.prox(x := np.linspace(-2, 3, N))
+        except (ValueError, TypeError, Warning):
+            return
+    assert z.shape == x.shape and not np.isnan(z).any()
+    sizes = [np.abs(value, dtype=float) for value in arguments[1:]]
+    if all(np.all((size == 0) | ((size > 1e-3) & (size < 1e3))) for size in sizes):
+        check_prox(h, x, 1.0)
+
+
+@given(st.sampled_from([case for case in CASES if hasattr(case.function, "gradient")]), st.data())
+def test_derivatives(case, data):
+    h, x = case.function, data.draw(arrays(st.just(case.shape) | st.just(case.shape) | SHAPES))
+    before, plain = x.tobytes(), x.dtype.kind != "c" and np.abs(x).astype(float).max(initial=0) < 30
+    with np.errstate(all="ignore"):
+        try:
+            gradient = h.gradient(x)
+            hessian = hessian_of(h, x) if hasattr(h, "hessian") else None
+        except ValueError:
+            assert not (plain and x.shape == case.shape)
+            return
+    assert x.tobytes() == before and gradient.shape == x.shape
+    if plain:
+        x, move = x.astype(float), 1e-6 * np.cos(np.arange(x.size)).reshape(x.shape)
+        change = h(x + move) - h(x - move)
+        noise = 1e-4 * np.abs(gradient * move).sum() + 1e-13 * abs(h(x)) + 1e-10
+        assert 2 * np.sum(gradient * move) == pytest.approx(change, abs=noise)
+        if hessian is not None:
+            assert_allclose(hessian @ move.ravel(), hessian_of(h, x) @ move.ravel(), 1e-4, 1e-10)
+
+
+@given(st.sampled_from([*CASES, *sorted(OPERATORS)]), st.data())
+def test_out_takes_the_result_or_is_refused(case, data):
+    named = isinstance(case, str)
+    call, shape = (getattr(proxcy, case), (3, 4)) if named else (case.function.prox, case.shape)
+    room = np.cos(np.arange(2.0 * np.prod(shape))).astype(data.draw(st.sampled_from(["f8", "f4"])))
+    x, shifted = (room[start:][: len(room) // 2].reshape(shape) for start in (0, 1))
+    views = st.sampled_from([x, x[::-1], shifted, np.empty_like(x, order="F"), x.tolist()])
+    out, expected = data.draw(views | arrays(st.just(shape) | SHAPES)), call(x, 0.5)
+    try:
+        assert call(x, 0.5, out=out) is out
+    except (ValueError, TypeError) as error:
+        assert "out" in str(error) and out is not x
+    else:
+        assert_allclose(out, expected, rtol=1e-6, atol=1e-7)
 
 
 @given(
