@@ -24,6 +24,25 @@ def _lines(matrix: Any, size: int) -> Lines:
     )
 
 
+def _turned(lines: Lines, chosen: Array, counts: Array, dtype: Any) -> tuple[Array, Array, Array]:
+    """The `chosen` lines, which have `counts` entries, compressed the other way."""
+    ends = np.cumsum(counts)
+    middle = int(np.searchsorted(ends, ends[-1] // 2)) if ends[-1] > 1e5 else 0
+    halves = [(0, chosen[:middle]), (middle, chosen[middle:])][middle == 0 :]
+    pieces, cursors = range(len(halves)), np.zeros((len(halves), lines.size), np.intp)
+    parallel_map(lambda k: transpose.tally(lines, halves[k][1], cursors[k]), pieces)
+    starts = np.append(0, np.cumsum(cursors.sum(axis=0)))
+    cursors[1:] = starts[:-1] + cursors[0]
+    cursors[0] = starts[:-1]
+    values, positions = np.empty(ends[-1], dtype), np.empty(ends[-1], np.int32)
+
+    def scatter(k: int) -> None:
+        transpose.scatter(lines, halves[k][1], halves[k][0], cursors[k], values, positions)
+
+    parallel_map(scatter, pieces)
+    return values, positions, starts
+
+
 def _by_columns(X: Any) -> Any:
     """X as CSC. Always a new object, because SciPy records and repairs the format in place."""
     from scipy.sparse import csc_array
@@ -31,15 +50,7 @@ def _by_columns(X: Any) -> Any:
     n, p = X.shape
     if X.format != "csr" or not max(4 * p, 1e5) < X.nnz or max(n, X.nnz) >= 2**31:
         return csc_array(X)
-    rows, middle = _lines(X, p), int(np.searchsorted(X.indptr, X.nnz // 2))
-    halves, cursors = [(0, middle), (middle, n)], np.zeros((2, p), np.intp)
-    parallel_map(lambda k: transpose.tally(rows, *halves[k], cursors[k]), [0, 1])
-    starts = np.append(0, np.cumsum(cursors[0] + cursors[1]))
-    cursors[:] = starts[:-1], starts[:-1] + cursors[0]
-    values, positions = np.empty(X.nnz, X.dtype), np.empty(X.nnz, np.int32)
-    parallel_map(
-        lambda k: transpose.scatter(rows, *halves[k], cursors[k], values, positions), [0, 1]
-    )
+    values, positions, starts = _turned(_lines(X, p), np.arange(n), np.diff(X.indptr), X.dtype)
     return csc_array((values, positions, starts.astype(np.int32)), shape=X.shape)
 
 
@@ -69,8 +80,8 @@ class SparseDesign(Design):
     def gram_cost(self, start: int) -> float:
         counts = self._counts()
         stored, new = float(counts.sum()), float(counts[start:].sum())
-        products = new * (stored / self.n_samples + 10)
-        return INDEXED * (products + 8 * stored + 2 * self.n_features * (self.n_features - start))
+        products = new * ((stored - new / 2) / self.n_samples + 10)
+        return INDEXED * (products + 5 * stored + 2 * self.n_features * (self.n_features - start))
 
     def parts(self, across: bool) -> list[Part]:
         count = len(split(self.n_features, self.entries, grain=6e5, most=2 if across else 4))
@@ -115,20 +126,19 @@ class SparseDesign(Design):
         order[columns] = self.n_features + np.arange(len(columns))
         return SparseDesign.wrap(hstack([self.matrix, csc_array(block)], format="csc")[:, order])
 
-    def _rows(self) -> Any:
-        return (self.matrix if self.columns is None else self.matrix[:, self.columns]).tocsr()
-
     def gram(self, weights: Array, start: int = 0) -> Array:
         n, p = self.n_samples, self.n_features
-        rows, out = _lines(self._rows(), p), np.zeros((p - start, p))
+        chosen = np.arange(p) if self.columns is None else self.columns
+        rows = Lines(*_turned(self.lines, chosen, self._counts(), self.matrix.dtype), p)
+        out = np.zeros((p - start, p))
 
         def run(piece: tuple[int, int]) -> None:
             left, right = piece
-            gram.add_sparse(
-                self.tile(0, n, start + left, start + right), rows, weights, out[left:right]
-            )
+            tile = self.tile(0, n, start + left, start + right)
+            gram.add_sparse(tile, rows, start + left, weights, out[left:right])
 
         parallel_map(run, split(p - start, self.gram_cost(start)))
+        gram.mirror(out.T, start)
         if self.offset is not None:
             sums = self.without_offset().rmatvec(weights)
             left = np.column_stack([self.offset, sums - weights.sum() * self.offset])
@@ -136,7 +146,7 @@ class SparseDesign(Design):
         return out.T
 
     def row_blocks(self) -> Iterator[tuple[slice, Array]]:
-        matrix = self._rows()
+        matrix = (self.matrix if self.columns is None else self.matrix[:, self.columns]).tocsr()
         height = max(2**18 // self.n_features, 2 * self.n_features)
         for top in range(0, self.n_samples, height):
             rows = slice(top, min(top + height, self.n_samples))

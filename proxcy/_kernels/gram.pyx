@@ -10,7 +10,7 @@ from cython cimport floating
 
 from .arrays cimport doubles
 from .interrupt cimport spend
-from .lines cimport Line, Lines, line_add, line_at, position_at, value_at
+from .lines cimport Line, Lines, line_at, position_at, value_at
 from .quads cimport PREFETCH, Four, panel_of_columns, panel_product, panels_of_row
 from .tile cimport Tile, column_of, reads_single, row_of
 from .vector cimport fill
@@ -170,13 +170,18 @@ def mirror(cnp.ndarray out not None, Py_ssize_t start):
                     corner[j * p + i] = corner[i * p + j]
 
 
-def add_sparse(Tile tile not None, Lines rows not None, cnp.ndarray weights, cnp.ndarray out):
-    """Add ``tile' diag(weights) B`` to C-ordered `out`, for a B that is given by its `rows`."""
+def add_sparse(
+    Tile tile not None, Lines rows not None, Py_ssize_t first, cnp.ndarray weights, cnp.ndarray out
+):
+    """Add ``tile' diag(weights) Z`` to C-ordered `out`, but for what `mirror` fills.
+
+    Z is given by its sorted `rows`, and the tile is its columns from `first` on.
+    """
     cdef const double* w = doubles(weights, tile.bottom)
     cdef double* total = doubles(out, tile.width * rows.size)
-    cdef Py_ssize_t i, j, k
-    cdef double work = 0
-    cdef Line x
+    cdef Py_ssize_t i, j, k, at
+    cdef double amount, work = 0
+    cdef Line x, row
     if rows.count != tile.bottom or not tile.sparse:
         raise TypeError("the tile must be sparse, with as many rows as the other matrix")
     with nogil:
@@ -184,5 +189,10 @@ def add_sparse(Tile tile not None, Lines rows not None, cnp.ndarray weights, cnp
             x = column_of(tile, j, 0, 0)
             for k in range(x.size):
                 i = position_at(x, k)
-                line_add(line_at(rows, i), 0, w[i] * value_at(x, k), NULL, total + j * rows.size)
+                row, amount = line_at(rows, i), w[i] * value_at(x, k)
+                for i in range(row.size):
+                    at = position_at(row, i)
+                    if at > first + j:
+                        break
+                    total[j * rows.size + at] += amount * value_at(row, i)
             spend(&work, 100.0 * x.size)

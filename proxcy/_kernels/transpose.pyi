@@ -1,7 +1,7 @@
 from proxcy._kernels.lines import Lines
 from proxcy._typing import Array
 
-def tally(lines: Lines, start: int, stop: int, counts: Array) -> None: ...
+def tally(lines: Lines, chosen: Array, counts: Array) -> None: ...
 def scatter(
-    lines: Lines, start: int, stop: int, cursors: Array, values: Array, positions: Array
+    lines: Lines, chosen: Array, first: int, cursors: Array, values: Array, positions: Array
 ) -> None: ...
