@@ -47,6 +47,11 @@ def constrain(terms: Terms, keywords: ConstraintKeywords, names: Sequence[Any]) 
         )
     rows, l1_radius = _rows(keywords, names), _radius(keywords.l1_radius, "l1_radius")
     l2_radius = _radius(keywords.l2_radius, "l2_radius")
+    if 0 < l2_radius < 1e-150 or 1e150 < l2_radius < np.inf:
+        raise ValueError(
+            f"l2_radius={l2_radius:g} is too large or too small to square in float64. "
+            "Rescale X or y, or pass None for no limit."
+        )
     terms = Terms(
         terms.l1, terms.l2, lower, upper, rows=rows, l1_radius=l1_radius, l2_radius=l2_radius
     )
@@ -122,6 +127,13 @@ def _system(matrix: Any, side: Any, kind: str, names: Sequence[Any]) -> tuple[An
         raise ValueError(
             f"b_{kind} must have an entry for each of the {matrix.shape[0]} rows of A_{kind}, "
             f"got {len(side)}."
+        )
+    sizes = abs(matrix).max(axis=1)
+    sizes = np.ravel(sizes.toarray() if _checks.is_sparse(sizes) else sizes)
+    if (extreme := (sizes > 1e140) | ((sizes < 1e-140) & (sizes > 0))).any():
+        raise ValueError(
+            f"Row {extreme.argmax()} of A_{kind} has values too large or too small to square in "
+            f"float64. Rescale it, and its entry of b_{kind}."
         )
     if (side == -np.inf).any():
         row = f"A_ub[{side.argmin()}]"

@@ -21,6 +21,8 @@ _FLOATS = (_checks.FLOAT64, _checks.FLOAT32)
 
 def read_matrix(X: Any) -> tuple[Any, Sequence[Any]]:
     """X as a float array or a well-formed sparse matrix, and what its columns are called."""
+    if hasattr(X, "collect_schema") and not hasattr(X, "to_numpy"):
+        raise TypeError("X is a lazy frame. Call its collect() first.")
     names = None
     if type(X) is np.ndarray and X.ndim == 2 and X.dtype in _FLOATS and X.size:
         return X, range(X.shape[1])
@@ -153,7 +155,10 @@ def require_target(y: Any) -> None:
 
 
 def read_target(y: Any, n_samples: int, *, several: bool = False) -> Array:
-    """One finite float64 target; with `several`, perhaps a column for each, in y's precision."""
+    """One finite float64 target; with `several`, perhaps a column for each, in y's precision.
+
+    Those are not searched for NaN here: their fits' first pass does that.
+    """
     require_target(y)
     y = _checks.real_array(y, "y")
     if y.ndim != 1 and not (several and y.ndim == 2 and y.shape[1]):
@@ -161,7 +166,6 @@ def read_target(y: Any, n_samples: int, *, several: bool = False) -> Array:
     require_rows(y, n_samples, "y")
     if y.ndim == 1:
         y = np.require(y, float, ["C", "A"])
-    if not _sum_is_finite(y):
         _checks.require_finite(y, "y")
     return y
 

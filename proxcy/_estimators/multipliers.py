@@ -20,8 +20,10 @@ def report(
     coefs, rows = found.coefs, terms.rows
     prices: dict[str, Array] = {}
     binding: dict[str, Array] = {}
+    if keywords.bounds is not None or terms.l2_radius == 0:
+        forces, bound = _bound_prices(terms, found)
     if keywords.bounds is not None:
-        prices["bounds"], binding["bounds"] = _bound_prices(terms, found)
+        prices["bounds"], binding["bounds"] = forces, bound
     if rows is not None:
         signed, equal = found.row_multipliers, rows.lower == rows.upper
         tight = np.ones(signed.shape, bool)
@@ -41,23 +43,25 @@ def report(
             prices[f"l{order}_radius"] = price
             binding[f"l{order}_radius"] = np.linalg.norm(coefs, order, 1) >= radius * (1 - TIGHT)
     if terms.l2_radius == 0:  # solved as bounds, whose whole force is the ball's
-        prices["l2_radius"] = np.linalg.norm(_bound_prices(terms, found)[0], axis=1)
+        prices["l2_radius"] = np.linalg.norm(forces, axis=1)
         if keywords.bounds is not None:
             prices["bounds"] = np.zeros(coefs.shape)
     return prices, binding
 
 
 def _bound_prices(terms: Terms, found: Solutions) -> tuple[Array, Array]:
-    """The force on each coefficient that the penalties and the other constraints leave over."""
-    coefs, gradients, rows = np.ascontiguousarray(found.coefs), found.gradients, terms.rows
-    assert gradients is not None
-    forces, binding = np.empty(coefs.shape), np.empty(coefs.shape, bool)
+    """The force on each coefficient that the penalties and the other constraints leave over.
+
+    It takes the place of the gradients.
+    """
+    coefs, forces, rows = np.ascontiguousarray(found.coefs), found.gradients, terms.rows
+    assert forces is not None
+    binding, found.gradients = np.empty(coefs.shape, bool), None
 
     def run(piece: tuple[int, int]) -> None:
-        some, slopes = slice(*piece), gradients[slice(*piece)]
-        forces[some] = (
-            slopes if rows is None else slopes + found.row_multipliers[some] @ rows.matrix
-        )
+        some = slice(*piece)
+        if rows is not None:
+            forces[some] += found.row_multipliers[some] @ rows.matrix
         balls = found.ball_multipliers[some]
         many.bound_prices(coefs[some], forces[some], balls, *terms.arrays, binding[some])
 

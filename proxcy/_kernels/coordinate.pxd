@@ -58,13 +58,13 @@ cdef inline double young(
         if steep <= 0 or run <= 0:
             return 0
         if steep < curvature * run:
-            return steep * steep / (2 * curvature)
+            return steep * (steep / (2 * curvature))
         fall, slope, w = run * (steep - curvature * run / 2), slope + curvature * run, w + run
     steep, run = -slope - l1, upper - w
     if steep <= 0 or run <= 0:
         return fall
     if curvature > 0 and steep < curvature * run:
-        return fall + steep * steep / (2 * curvature)
+        return fall + steep * (steep / (2 * curvature))
     return fall + (run * (steep - curvature * run / 2) if run < INFINITY else INFINITY)
 
 

@@ -52,7 +52,7 @@ cdef inline void multiply(
 cdef class Faces:
     """`system` is ``[[H, A'], [A, 0]]``, and `targets` is b. H is positive definite on the faces
     that matter. The first problem starts on the face of `start`, and the others where the last
-    ended.
+    ended; but with every bound let go, if that face is not singular.
     """
 
     cdef Py_ssize_t n, size, stride, slots
@@ -65,6 +65,7 @@ cdef class Faces:
     cdef double* pivots
     cdef uint64_t* faces
     cdef uint64_t face
+    cdef bint loose
     cdef double work
     cdef object owners
     # The system reads y = system x. `known` is y where `free` is 1 and x where it is 0, and `found`
@@ -104,6 +105,9 @@ cdef class Faces:
         for j in range(n, size):
             self.free[j], self.known[j] = 1, targets[j - n]
         self.restart()
+        self.loosen()
+        self.loose = self.pivots[self.slot()] > 0
+        self.restart()
 
     def solve(
         self, cnp.ndarray linear, cnp.ndarray magnitudes, cnp.ndarray w, cnp.ndarray multipliers
@@ -139,6 +143,13 @@ cdef class Faces:
             w = self.start[j]
             self.hold(j, w)
             if self.lower[j] < w < self.upper[j] and (w != 0 or self.l1[j] == 0):
+                self.release(j, True)
+
+    cdef inline void loosen(self) noexcept nogil:
+        """Free every variable that has no kink."""
+        cdef Py_ssize_t j
+        for j in range(self.n):
+            if self.l1[j] == 0 and self.lower[j] < self.upper[j]:
                 self.release(j, True)
 
     cdef inline void hold(self, Py_ssize_t j, double w) noexcept nogil:
@@ -241,6 +252,8 @@ cdef class Faces:
         cdef const double* tableau
         cdef double value
         cdef double data[MOST]
+        if self.loose:
+            self.loosen()
         memcpy(data, self.known, self.size * sizeof(double))
         for step in range(10 + 4 * self.n):
             slot = self.slot()

@@ -32,7 +32,7 @@ def scatter(
 ):
     """Write each entry of the `chosen` lines at its position's cursor, and advance that.
 
-    The lines are numbered from `first`. The cursors must leave each position the room that `tally` found.
+    The lines are numbered from `first`. The cursors must leave the room that `tally` found.
     """
     cdef Py_ssize_t i, k, at, size = length(values), total = length(chosen)
     cdef const Py_ssize_t* order = indices(chosen, total)

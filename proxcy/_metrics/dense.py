@@ -139,7 +139,8 @@ class DenseModel:
         lifting, solver = self.lagrangian(terms)
         prices = lifting.prices(start.multipliers)
         variables = lifting.variables(start.x, prices)
-        solved = bool(solver.solve(variables, lifting.covector(slopes), prices, np.array([size])))
+        slopes = lifting.covector(slopes.copy())
+        solved = bool(solver.solve(variables, slopes, prices, np.array([size])))
         self._last = solver.inner
         return Minimum(lifting.point(variables), lifting.multipliers(prices, variables), solved)
 

@@ -47,9 +47,9 @@ class Lifting:
         )
 
     def covector(self, gradient: Array) -> Array:
-        """Lift the last axis of a gradient, or of a matrix that multiplies w."""
+        """Lift the last axis of a gradient, or of a matrix that multiplies w. May be no copy."""
         if self.matrix.shape[1] == self.p:
-            return np.array(gradient, order="C")
+            return np.ascontiguousarray(gradient)
         out = np.zeros((*gradient.shape[:-1], self.matrix.shape[1]))
         out[..., : self.p] = gradient
         out[..., self.p : self.size] = -gradient[..., self.split]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from proxcy._kernels import optimality
+from proxcy._kernels import optimality, projections
 from proxcy._typing import Array
 
 NOTHING = np.zeros(0)
@@ -75,7 +75,11 @@ class Groups:
     scale: Array
 
     def norms(self, w: Array) -> Array:
-        return np.sqrt(np.bincount(self.labels, (self.scale * w) ** 2, len(self.weights)))
+        return self._lengths(self.scale * w)
+
+    def _lengths(self, values: Array) -> Array:
+        labels = np.ascontiguousarray(self.labels, np.intp)
+        return projections.group_norms(values, labels, len(self.weights))
 
     @property
     def covered(self) -> Array:
@@ -85,7 +89,7 @@ class Groups:
     def dual_norms(self, excess: Array) -> Array:
         """For each group, the weight that would just balance these slopes."""
         ratios = np.divide(excess, self.scale, out=np.zeros(len(excess)), where=self.covered)
-        return np.sqrt(np.bincount(self.labels, ratios**2, len(self.weights)))
+        return self._lengths(ratios)
 
 
 class Multipliers(NamedTuple):

@@ -4,6 +4,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from proxcy import _checks
 from proxcy._designs.base import Design, shallow_copy
 from proxcy._designs.dense import DenseDesign
 from proxcy._problems.datafit import Datafit, Point
@@ -26,7 +27,7 @@ def centre(y: Array, weights: Array) -> tuple[Array, Array]:
 
 
 class LeastSquaresFit(RowFit):
-    """`y` is finite float64, and `weights` (or None) are finite, non-negative and not all zero.
+    """`y` is float64, and `weights` (or None) are finite, non-negative and not all zero.
 
     Building one makes the first pass over X, which raises `NonFiniteError` if need be.
     """
@@ -43,6 +44,7 @@ class LeastSquaresFit(RowFit):
         self.cross = survey.cross
 
     def _aim(self, y: Array) -> None:
+        _checks.require_finite(y, "y")
         self.y, mean = centre(y, self.weights) if self.fit_intercept else (y, np.zeros(()))
         self.y_mean = float(mean)
         with np.errstate(over="ignore"):

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from proxcy import _memory
+from proxcy import _checks, _memory
 from proxcy._designs.base import NonFiniteError
 from proxcy._metrics.dense import workspace
 from proxcy._metrics.dense_batch import BatchModel
@@ -25,7 +25,7 @@ LEAST_PIVOT = 1e-6
 def solve_targets(
     fit: LeastSquaresFit, Y: Array, terms: Terms, options: Options, coefs: Array | None = None
 ) -> Solutions:
-    """Solve for each column of the finite float array `Y`; `fit` is that of its first column.
+    """Solve for each column of the float array `Y`; `fit` is that of its first column.
 
     The caller does the warning.
     """
@@ -81,7 +81,9 @@ def _solve_on_gram(
             rows = slice(start, min(start + span, piece[1]))
             try:
                 cross, lengths, means = fit.moments(Y[:, rows])
-            except NonFiniteError:  # too large or too small: each target's own fit will say so
+            except NonFiniteError:
+                _checks.require_finite(Y[:, rows], "y")
+                # Too large or too small: that target's own fit will say so.
                 continue
             variables, prices, pivots = model.solve(-cross, lengths)
             coefs = lifting.point(variables)

@@ -180,3 +180,26 @@ def test_the_columns_of_a_labelled_system_go_by_name(kind):
 def test_a_list_of_pairs_is_not_taken_for_lower_and_upper():
     with pytest.raises(ValueError, match="list of pairs"):
         ConstrainedLeastSquares(bounds=[(0, 1), (0, 1)]).fit(np.eye(2), [1, 2])
+
+
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"A_eq": np.full((1, 6), 1e200), "b_eq": [1e200]},
+        {"A_ub": sparse.csr_array(np.full((1, 6), -1e-200)), "b_ub": [-1e-200]},
+        {"l2_radius": 1e-180},
+        {"l2_radius": 1e180},
+    ],
+)
+def test_constraints_whose_squares_leave_float64_are_refused(keywords):
+    with pytest.raises(ValueError, match="Rescale"):
+        ConstrainedLeastSquares(**keywords).fit(X, y)
+
+
+@pytest.mark.parametrize("count, column", [(1, 0), (2, 1), (400, 0), (400, 399)])
+@pytest.mark.parametrize("value", [np.nan, np.inf])
+def test_a_hole_in_any_of_many_targets_is_refused(count, column, value):
+    Y, weights = np.tile(y[:, None], count), np.arange(len(y))
+    Y[0, column] = value
+    with pytest.raises(ValueError, match="y must be finite"):
+        ConstrainedLeastSquares(bounds=(0, None)).fit(X, Y, weights)

@@ -178,3 +178,12 @@ def test_a_nearly_absolute_huber_loss_converges(seed):
     X = rng.normal(size=[(80, 4), (400, 15)][seed % 2])
     model = proxcy.SparseHuberRegressor([0, 3e-9][seed // 2 % 2], delta=1e-7)
     assert model.fit(X, X[:, 0] + rng.normal(size=len(X))).converged_
+
+
+@pytest.mark.parametrize("kind", [proxcy.Lasso, proxcy.ElasticNet, proxcy.GeneralizedLasso])
+@pytest.mark.parametrize("unit", [1e-90, 1e-130])
+def test_slopes_whose_squares_underflow(kind, unit):
+    X = np.random.default_rng(0).standard_normal((30, 3))
+    y = X @ [1, -2, 3]
+    tiny = kind(0.1 * unit**2).fit(unit * X, unit * y)
+    np.testing.assert_allclose(tiny.coef_, kind(0.1).fit(X, y).coef_, rtol=1e-5)
