@@ -1,6 +1,17 @@
 from proxcy._kernels.lines import Lines
 from proxcy._typing import Array
 
+class RowPenalty:
+    def __init__(
+        self,
+        columns: Array,
+        weights: Array,
+        lower: Array,
+        upper: Array,
+        values: Array,
+        prices: Array,
+    ) -> None: ...
+
 class Sweeper:
     def __init__(
         self,
@@ -23,4 +34,5 @@ class Sweeper:
         w: Array,
         image: Array,
         support_only: bool,
+        rows: RowPenalty | None = None,
     ) -> tuple[int, int, float]: ...

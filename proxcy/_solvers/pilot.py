@@ -2,12 +2,16 @@
 
 import numpy as np
 
-from proxcy._metrics.terms import Terms
+from proxcy._kernels.sweeps import RowPenalty
+from proxcy._metrics.dense_lifting import row_stiffness
+from proxcy._metrics.terms import Multipliers, Terms
 from proxcy._problems.datafit import Datafit
 from proxcy._typing import Array
 
 # Every fifth sweep visits all columns, and the others only the support.
 SWEEPS = 16
+# Of a row's penalty, as a multiple of that of the variables in it.
+STIFFNESS = 3
 # Up to this many entries X stays in cache, so that a sweep costs little beside a Gram product.
 CACHED = 3e6
 # The cost of that Gram product, in passes, between which the guess pays.
@@ -25,12 +29,25 @@ def pays(fit: Datafit, terms: Terms) -> bool:
     return bool(fit.n_samples >= fit.n_features and 2 * bounded >= fit.n_features)
 
 
-def guess(fit: Datafit, terms: Terms) -> Array:
-    """A few descent sweeps over all columns, under the bounds alone."""
-    coef = terms.clip(np.zeros(fit.n_features))
-    point = fit.evaluate(coef)
+def guess(fit: Datafit, terms: Terms) -> tuple[Array, Multipliers]:
+    """A few descent sweeps over all columns, with a step of the method of multipliers after each.
+
+    The rows are met only roughly, and the balls not at all.
+    """
+    coef, rows, penalty = terms.clip(np.zeros(fit.n_features)), terms.rows, None
+    point, multipliers = fit.evaluate(coef), terms.no_multipliers()
     gradient, image = fit.gradient(point), np.zeros(fit.n_samples)
     sweeper, tolerance = fit.matrix_free(point).sweeper, np.zeros(fit.n_features)
+    if rows is not None and not (terms.chained or rows.l1.any()):
+        weights = STIFFNESS * row_stiffness(rows.squares, fit.norms**2 + terms.l2)
+        values, prices, shifts = rows.matrix @ coef, multipliers.rows, np.zeros(len(rows))
+        columns = np.ascontiguousarray(rows.dense().T)
+        penalty = RowPenalty(columns, weights, rows.lower, rows.upper, values, prices)
     for sweep in range(SWEEPS):
-        sweeper.sweep(*terms.arrays, tolerance, gradient, coef, image, sweep % 5 != 0)
-    return coef
+        sweeper.sweep(*terms.arrays, tolerance, gradient, coef, image, sweep % 5 != 0, penalty)
+        if penalty is not None:
+            # Half a step, because one sweep is far from a minimum.
+            step = (prices / weights - shifts) / 2
+            shifts += step
+            values += step
+    return coef, multipliers

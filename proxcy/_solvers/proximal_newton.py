@@ -293,5 +293,5 @@ def solve(
 ) -> Solution:
     if coef is None and pilot.pays(fit, terms):
         fit = fit.by_columns()
-        coef = pilot.guess(fit, terms)
+        coef, multipliers = pilot.guess(fit, terms)
     return ProximalNewton(fit, terms, coef, multipliers).solve(terms, options)

@@ -90,9 +90,9 @@ def test_a_guessed_support_leads_to_the_optimum(cuts):
     rows = make_rows(rng.random((cuts, 260)), upper=1.0) if cuts else None
     fit, terms = squares(X, y), make_terms(260, lower=0, rows=rows)
     assert pilot.pays(fit, terms)
-    assert 0 < np.count_nonzero(pilot.guess(fit, terms)) < 130
+    assert 0 < np.count_nonzero(pilot.guess(fit, terms)[0]) < 130
     found = solve(fit, terms, TIGHT)
-    assert found.converged and found.n_iter <= 5
+    assert found.converged and found.n_iter <= 3
     assert found.certificate.objective == pytest.approx(
         least_squares_optimum(X, y, terms), rel=1e-7
     )
@@ -101,9 +101,9 @@ def test_a_guessed_support_leads_to_the_optimum(cuts):
 def test_a_guessed_support_that_cannot_meet_the_rows_is_widened():
     X, y = correlated_data(500, 260, 0.9)
     fit, terms = squares(X, y), make_terms(260, lower=0)
-    left_out = pilot.guess(fit, terms) == 0
+    left_out = pilot.guess(fit, terms)[0] == 0
     terms = make_terms(260, lower=0, rows=make_rows(left_out, 1.0, 1.0))
-    found = solve(fit, terms, TIGHT)
+    found = solve(fit, terms, TIGHT, 1.0 * ~left_out)
     assert found.converged and found.coef[left_out].sum() == pytest.approx(1, abs=1e-14)
 
 
