@@ -76,10 +76,13 @@ def _require_room(matrix: Array, copies: int, squares: int) -> None:
     _memory.require(size, what, "Solve a smaller problem, or allow more memory.")
 
 
-def svd(matrix: Array) -> tuple[Array, Array, Array]:
-    """The thin decomposition, as NumPy returns it."""
+def svd(matrix: Array, complete: bool = False) -> tuple[Array, Array, Array]:
+    """The thin or the `complete` decomposition, as NumPy returns it."""
     _require_room(matrix, 3, 6)
-    return interruptible(partial(np.linalg.svd, matrix, False), SPECTRAL * _product_cost(matrix))
+    flops = SPECTRAL * (
+        2.0 * matrix.size * max(matrix.shape) if complete else _product_cost(matrix)
+    )
+    return interruptible(partial(np.linalg.svd, matrix, complete), flops)
 
 
 def singular_values(matrix: Array) -> Array:

@@ -2,17 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.linalg import lstsq
 from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.metadata_routing import UNUSED
 
+from proxcy import _linalg
 from proxcy._designs.chunked import gathered
 from proxcy._estimators import finish, inputs
 from proxcy._estimators.base import LinearModel, Problem, SolverKeywords, predictor
@@ -24,7 +23,6 @@ from proxcy._estimators.parameters import choice, flag
 from proxcy._metrics.terms import Terms
 from proxcy._problems.datafit import Datafit
 from proxcy._solvers.batch import Solutions
-from proxcy._threads import interruptible
 from proxcy._typing import Array
 
 
@@ -74,8 +72,7 @@ class LeastSquaresModel(MultiOutputMixin, LinearRegressor, LinearModel):
         # pseudo-inverse gives the one of least norm, in the units of the columns' own norms.
         root, residuals = fit.square_root(fit.evaluate(np.zeros(p)))
         scales = np.where(fit.norms > 0, fit.norms, np.inf)
-        step = partial(lstsq, root / scales, -residuals, cond=1e-12, check_finite=False)
-        return (interruptible(step, 8.0 * n * n * p)[0] / scales)[None]
+        return (_linalg.lstsq(root / scales, -residuals, 1e-12) / scales)[None]
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

@@ -7,10 +7,11 @@ finishes what the Gram solver began.
 import numpy as np
 from scipy.linalg import svd
 
+from proxcy import _linalg
 from proxcy._metrics.dense import EPS, Minimum, within_sphere
 from proxcy._metrics.dense_lifting import Lifting
 from proxcy._metrics.terms import Multipliers, Terms
-from proxcy._threads import check_cancelled, interruptible
+from proxcy._threads import check_cancelled
 from proxcy._typing import Array
 
 
@@ -47,13 +48,10 @@ def _decompose(matrix: Array, complete: bool = False) -> tuple[Array, Array, Arr
         rows, columns = matrix.shape
         return np.zeros((rows, 0)), np.zeros(0), np.zeros((columns, 0)), np.eye(columns)
     complete = complete and matrix.shape[0] < matrix.shape[1]
-    flops = 50.0 * matrix.size * max(matrix.shape)
     try:
-        left, values, right = interruptible(lambda: svd(matrix, complete), flops)
+        left, values, right = _linalg.svd(matrix, complete)
     except np.linalg.LinAlgError:
-        left, values, right = interruptible(
-            lambda: svd(matrix, complete, lapack_driver="gesvd"), flops
-        )
+        left, values, right = svd(matrix, complete, lapack_driver="gesvd")
     # Columns have unit norm, so this is relative to the entries that the matrix came from.
     rank = int((values > 32 * EPS * max(values[0], 1) * np.sqrt(len(values))).sum())
     return left[:, :rank], values[:rank], right[:rank].T, right[rank:].T

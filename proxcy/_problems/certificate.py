@@ -173,8 +173,8 @@ def certify_lifted(
 ) -> tuple[Array, Array, Array]:
     """`certify` for many least-squares points at once, a row each, where all rows are equalities.
 
-    Returns the objectives, the gaps and which have converged. One that has not may still pass
-    `certify`, which tries more dual points.
+    Returns the objectives, the gaps, and the gaps that `tol` asks for. A point that misses its own
+    may still pass `certify`, which tries more dual points.
     """
     system = *lifting.terms.arrays, lifting.matrix, lifting.targets
     penalties, gaps = many.certify(
@@ -183,7 +183,7 @@ def certify_lifted(
     objectives = values + penalties
     # A value that comes from a Gram matrix may be too high by its round-off.
     least = objectives - NOISE * magnitudes**2
-    return objectives, gaps, gaps <= np.maximum(tol * least, round_off(0.0, magnitudes))
+    return objectives, gaps, np.maximum(tol * least, round_off(0.0, magnitudes))
 
 
 def admissible(terms: Terms, multipliers: Multipliers) -> Multipliers:

@@ -11,6 +11,7 @@ from proxcy._metrics.dense_batch import BatchModel
 from proxcy._metrics.terms import Terms
 from proxcy._problems.certificate import certify_lifted, priced_norms
 from proxcy._problems.least_squares import LeastSquaresFit
+from proxcy._problems.reach import Reach
 from proxcy._problems.start import vetted
 from proxcy._solvers import proximal_newton, select
 from proxcy._solvers.batch import Solutions
@@ -18,7 +19,7 @@ from proxcy._solvers.driver import Options
 from proxcy._threads import parallel_map, single_blas, split
 from proxcy._typing import Array
 
-# A support with a smaller relative pivot is solved again on the rows, with refinement.
+# On a support with a smaller relative pivot, a slope at round-off may hide a real fall.
 LEAST_PIVOT = 1e-6
 
 
@@ -70,7 +71,7 @@ def _solve_on_gram(
     gram, typical, gradients = fit.design.gram(fit.weights), found.coefs[0].copy(), found.gradients
     assert gradients is not None
     count = Y.shape[1]
-    proved = np.zeros(count, bool)
+    proved, reach = np.zeros(count, bool), Reach(fit, gram, terms)
 
     def run(piece: tuple[int, int]) -> None:
         model = BatchModel(gram, terms, typical)
@@ -90,10 +91,14 @@ def _solve_on_gram(
             slopes = coefs @ gram - cross
             values = np.maximum(lengths**2 + np.einsum("ij,ij->i", coefs, slopes - cross), 0) / 2
             sizes = lengths + np.abs(coefs) @ fit.norms
-            found.objectives[rows], found.gaps[rows], converged = certify_lifted(
+            objectives, gaps, targets = certify_lifted(
                 lifting, variables, prices, values, lifting.covector(slopes), norms, sizes, tol
             )
-            proved[rows], gradients[rows] = converged & (pivots > LEAST_PIVOT), slopes
+            if len(doubtful := np.flatnonzero(pivots <= LEAST_PIVOT)):
+                points = (part[doubtful] for part in (coefs, slopes, prices, lengths, objectives))
+                gaps[doubtful] = np.where(gaps[doubtful] < np.inf, reach.gaps(*points), np.inf)
+            proved[rows], gradients[rows] = gaps <= targets, slopes
+            found.objectives[rows], found.gaps[rows] = objectives, gaps
             found.coefs[rows], found.intercepts[rows] = coefs, means - coefs @ fit.means
             found.row_multipliers[rows] = prices[:, : found.row_multipliers.shape[1]]
             if lifting.ball:

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from sklearn.base import clone
 
 from proxcy import ConstrainedLeastSquares
 from proxcy._kernels.faces import Faces
+from proxcy._solvers import select
 
 
 def problems(n, m, seed, count=300):
@@ -51,3 +53,34 @@ def test_exact_mixtures_give_their_shares_and_exact_zeros(order, dtype):
     np.testing.assert_allclose(model.coef_, shares, atol=1e-13)
     np.testing.assert_allclose(model.intercept_, 1024, rtol=1e-13)
     assert ((model.coef_ == 0) == (shares == 0))[1:].all()
+
+
+@pytest.mark.parametrize("duplicate", [False, True])
+@pytest.mark.parametrize(
+    "keywords",
+    [
+        {"bounds": (0, None), "sum_to": 1},
+        {"bounds": (0, None)},
+        {"bounds": (-1, 1)},
+        {"l1_radius": 2.0},
+        {"alpha": 1e-5},
+    ],
+)
+def test_collinear_spectra_are_proved_together_and_honestly(keywords, duplicate, monkeypatch):
+    rng = np.random.default_rng(0)
+    spectra = 2 + np.exp(-((np.linspace(0, 1, 60)[:, None] - np.linspace(0.2, 0.8, 7)) ** 2) * 3)
+    spectra[:, -1] = spectra[:, 0 if duplicate else -1]
+    Y = spectra @ rng.dirichlet(np.ones(7), 100).T + 1e-2 * rng.standard_normal((60, 100))
+    model = ConstrainedLeastSquares(fit_intercept=False, **keywords)
+    alone = [clone(model).set_params(tol=1e-11).fit(spectra, y).coef_ for y in Y.T[:20]]
+    solves, solve = [], select.solve
+    monkeypatch.setattr(select, "solve", lambda *given: solves.append(1) or solve(*given))
+    model.fit(spectra, Y)
+    assert len(solves) <= 10
+
+    def objectives(coefs):
+        squares = (spectra @ np.transpose(coefs) - Y[:, :20]) ** 2
+        return squares.mean(axis=0) / 2 + model.alpha * np.abs(coefs).sum(axis=1)
+
+    excess = objectives(model.coef_[:20]) - objectives(alone)
+    assert (excess <= model.dual_gap_[:20] + 1e-16).all()
