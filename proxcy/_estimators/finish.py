@@ -88,7 +88,7 @@ def warn_of(failures: list[tuple[float, str, str]], total: int, subject: str, to
     gap, status, method = max(failures)
     where = "" if total == 1 else f" in {len(failures)} of {total} solves"
     reached = f"The duality gap is {gap:.1e} of the objective, against tol={tol:g}"
-    if status == PARTLY_SEPARATED:
+    if status == PARTLY_SEPARATED and gap <= tol:
         reached = "The objective is within tol of a limit that it never reaches"
     elif not gap < np.inf:
         reached = "No point that meets every constraint was reached"

@@ -15,7 +15,7 @@ from proxcy._designs.chunked import gathered
 from proxcy._estimators import inputs
 from proxcy._estimators.base import Problem, predictor
 from proxcy._estimators.constraints import given
-from proxcy._estimators.data import Data
+from proxcy._estimators.data import Data, linear_predictor
 from proxcy._estimators.docs import documented
 from proxcy._estimators.finish import PARTLY_SEPARATED
 from proxcy._estimators.glm import GeneralizedLinearModel, stacked_losses
@@ -25,6 +25,7 @@ from proxcy._metrics.terms import Terms
 from proxcy._problems.datafit import Datafit
 from proxcy._problems.separation import is_partly_separated
 from proxcy._solvers.batch import Solutions
+from proxcy._solvers.driver import STALLED
 from proxcy._typing import Array
 
 
@@ -166,11 +167,22 @@ class SparseLogisticRegression(ClassifierMixin, GeneralizedLinearModel):
 
     def _finish(self, problem: Problem, found: Solutions, alphas: Array) -> None:
         super()._finish(problem, found, alphas)
-        for k in range(len(alphas)):
-            if k not in found.failures and is_partly_separated(
-                problem.fit, problem.terms, alphas[k], found.coefs[k]
-            ):
-                found.failures[k] = PARTLY_SEPARATED
+        if self.penalty_weights is None and alphas[-1] > 0:
+            return
+        for k, alpha in enumerate(alphas):
+            free = alpha == 0 or not (problem.terms.l1 + problem.terms.l2).all()
+            ended = found.failures.get(k, STALLED) == STALLED and found.gaps[k] < np.inf
+            if free and ended and self._may_saturate(problem, found.coefs[k], found.intercepts[k]):
+                if is_partly_separated(problem.fit, problem.terms, alpha, found.coefs[k]):
+                    found.failures[k] = PARTLY_SEPARATED
+
+    def _may_saturate(self, problem: Problem, coef: Array, intercept: Any) -> bool:
+        """Whether some row has a probability small enough for the gap to overlook it."""
+        if not problem.fit.local:
+            return True
+        eta = linear_predictor(problem.data.X, *self._shaped(coef, intercept))
+        margin = np.abs(eta).max() if len(eta) == 1 else np.ptp(eta, axis=0).max()
+        return bool(np.exp(-margin) < 1e-9 * np.sqrt(eta.shape[1]))
 
     def _shaped(self, coefs: Array, intercepts: Any) -> tuple[Array, Any]:
         stack = coefs.shape[:-1]

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from proxcy._errors import InfeasibleError
 from proxcy._kernels import diagonal
 from proxcy._typing import Array
 from proxcy.functions import Function, L1Ball, L2Ball
+from proxcy.functions._sets import require_reachable
 from proxcy.functions._sum import Parts
 
 
@@ -64,14 +64,10 @@ def structure_of(h: Function, shape: tuple[int, ...]) -> Structure:
 
 def _only_point(total: float, lower: Any, upper: Any, n: int) -> Any:
     """The corner of the box if it alone has the sum `total`, else None. Raises if no point has."""
-    for name, sign, bound in (("lower", 1, lower), ("upper", -1, upper)):
+    require_reachable(total, lower, upper, n)
+    for sign, bound in ((1, lower), (-1, upper)):
         entries = np.broadcast_to(bound, n)
-        excess, mass = sign * (entries.sum() - total), np.abs(entries).sum()
-        if excess > 1e-13 * mass:
-            raise InfeasibleError(
-                f"x cannot add up to total={total}: its {name} bounds add up to {entries.sum()}.",
-                ("total", name),
-            )
-        if mass < math.inf and excess >= -1e-15 * mass:
+        mass = np.abs(entries).sum()
+        if mass < math.inf and sign * (entries.sum() - total) >= -1e-15 * mass:
             return bound
     return None

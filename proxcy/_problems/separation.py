@@ -1,7 +1,5 @@
 """Recognises a fit that has no finite optimum."""
 
-from typing import Any, cast
-
 import numpy as np
 from scipy.linalg import eigh
 
@@ -42,11 +40,6 @@ def is_partly_separated(fit: Datafit, terms: Terms, alpha: float, coef: Array) -
     if not 0 < len(columns) <= MOST_FREE or min(terms.l1_radius, terms.l2_radius) < np.inf:
         return False
     point = fit.evaluate(coef)
-    if fit.local:
-        slopes = np.abs(point.state.weighted_slopes)
-        counted = slopes[..., cast(Any, fit).weights > 0]
-        if counted.min() > FLAT / 100 * point.curvature / np.sqrt(fit.n_samples):
-            return False
     norms = fit.norms[columns]
     hessian = fit.take(columns).hessian(point) / np.outer(norms, norms)
     flat = eigh(hessian, subset_by_value=(-np.inf, FLAT * point.curvature), check_finite=False)[1]
