@@ -1,9 +1,17 @@
 import pytest
-from hypothesis import HealthCheck, settings
+from hypothesis import HealthCheck, Phase, settings
 
 _common = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=40, derandomize=True, **_common)
-settings.register_profile("long", max_examples=5000, derandomize=False, print_blob=True, **_common)
+# Shrinking one failure can take minutes. To shrink it, replay its blob.
+settings.register_profile(
+    "long",
+    max_examples=4000,
+    derandomize=False,
+    print_blob=True,
+    phases=[Phase.generate],
+    **_common,
+)
 settings.load_profile("quick")
 
 

@@ -80,9 +80,14 @@ def tally(seeds, loss, solver, dtype):
     return counts
 
 
-@pytest.mark.parametrize(("seed", "loss"), [(10221, "poisson"), (10062, "huber")])
-def test_admm_under_a_stiff_penalty_and_from_a_start_with_no_curvature(seed, loss):
-    assert outcome(seed, loss, "admm", np.float64) == "converged"
+@pytest.mark.parametrize(
+    "problem",
+    [(10221, "poisson", np.float64), (10062, "huber", np.float64), (20153, "poisson", np.float32)],
+    ids=["stiff penalty", "no curvature at the start", "overflow on the way"],
+)
+def test_admm_on_hard_losses(problem):
+    seed, loss, dtype = problem
+    assert outcome(seed, loss, "admm", dtype) == "converged"
 
 
 def test_constrained_least_squares(sweep_size):

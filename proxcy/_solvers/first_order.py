@@ -72,7 +72,8 @@ class FirstOrder(ABC):
         """
 
     def solve(self) -> Solution:
-        driver, working, idle, least, settled = self.driver, self.working, 0, np.inf, False
+        driver, working, idle, settled = self.driver, self.working, 0, False
+        least = lowest = np.inf  # of the gaps and of the objectives
         while True:
             found, gradient, priced, slopes = self.examine()
             proof = found.certificate
@@ -83,7 +84,10 @@ class FirstOrder(ABC):
                 driver.status = SEPARATED if separated else driver.status
                 break
             violators, relaxation = 0, 1.0
-            if not working.complete:
+            # ADMM can stray. Features that violate only there would restart it from a bad point.
+            astray = self.relaxation == 1 and proof.objective > 2 * lowest
+            lowest = min(lowest, proof.objective)
+            if not (working.complete or astray):
                 pressures = working.pressures(priced, slopes)
                 if self.terms.separable:
                     relaxation = working.relaxation(self.terms, pressures)

@@ -127,6 +127,11 @@ def damped_system(
     for factor in (1.0, 1e3, 1e6):
         with suppress(np.linalg.LinAlgError):
             return System(hessian, diagonal + factor * damping, rows, weights)
+    # The curvature has outgrown the metric.
+    if hessian.matrix is not None:
+        damping += 1e-20 * hessian.matrix.diagonal()
+    elif hessian.root is not None:
+        damping += 1e-20 * (hessian.root**2).sum(axis=0)
     return System(hessian, diagonal + 1e12 * damping, rows, weights)
 
 
