@@ -1,6 +1,7 @@
 """What `minimize` and `admm` return."""
 
-from dataclasses import dataclass, field
+from collections.abc import Iterator
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
@@ -58,6 +59,13 @@ class Result:
 
     def __getitem__(self, name: str) -> Any:
         return vars(self)[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.keys())
+
+    def keys(self) -> list[str]:
+        """The names of the attributes, so that ``dict(result)`` works."""
+        return [each.name for each in fields(self)]
 
 
 def result_of(x: Array, best: Record, method: str, status: str, history: list[Record]) -> Result:

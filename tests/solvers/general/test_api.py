@@ -360,3 +360,8 @@ def test_newton_is_exactly_monotone():
     for _ in range(20):
         g = F.LeastSquares(local.standard_normal((30, 12)), local.standard_normal(30))
         assert h(minimize(g, h, method="proximal_newton").x) == 0
+
+
+def test_a_result_reads_as_a_mapping():
+    result = minimize(FIT)
+    assert "x" in result and "y" not in result and dict(result)["nit"] == result.nit
