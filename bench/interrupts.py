@@ -40,6 +40,14 @@ SOLVES: dict[str, Callable[[], Any]] = {
     ),
     "admm": lambda: proxcy.admm(functions.LeastSquares(X, y), functions.Linf(1.0)),
     "polyhedron": lambda: functions.Polyhedron(X[:2000, :2000], np.ones(2000)).prox(y[:2000]),
+    "admm with A": lambda: proxcy.admm(functions.L1(), functions.Box(y - 1, y + 1), A=X),
+    "affine set": lambda: functions.Affine(X[:3000], y[:3000]),
+    "quadratic": lambda: functions.Quadratic(np.minimum.outer(*[np.arange(6e3)] * 2)).prox(y, 1e12),
+    "logistic prox": lambda: functions.Logistic(X, y > 0).prox(X[0]),
+    "nuclear norm": lambda: functions.Nuclear().prox(X),
+    "long nuclear norm": lambda: functions.Nuclear()(X.reshape(500, -1, order="A")),
+    "semidefinite cone": lambda: functions.PSDCone().prox(X[:4000, :4000]),
+    "dense prox": lambda: proxcy.scaled_prox(functions.L1(), y, 1 + np.eye(6000)),
 }
 
 

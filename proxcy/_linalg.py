@@ -1,4 +1,4 @@
-"""Factorisations and matrix products that Ctrl-C can leave.
+"""Factorisations and matrix products that Ctrl-C can leave, and that refuse to outgrow memory.
 
 `interruptible` needs a routine that releases the GIL. NumPy's do, and SciPy's QR and sparse ones,
 but most of ``scipy.linalg`` does not. A call that is left behind writes only to arrays of its own,
@@ -10,13 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from proxcy import _memory
+from proxcy import _checks, _memory
 from proxcy._kernels import lapack
 from proxcy._threads import interruptible
 from proxcy._typing import Array
 
 # What a spectral decomposition costs, in matrix products of its size.
 SPECTRAL = 15
+# Up to this size a sparse factorisation is quick, however it fills.
+QUICK = 3000
+SMALLER = "Solve a smaller problem, or allow more memory."
+LEANER = "A function that is given a LinearOperator in place of its matrix never forms it."
 
 
 def _product_cost(matrix: Array) -> float:
@@ -25,10 +29,19 @@ def _product_cost(matrix: Array) -> float:
 
 def product(left: Any, right: Any) -> Any:
     """``left @ right``, for dense or sparse matrices or operators."""
-    if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
-        flops = 2.0 * left.shape[0] * left.shape[1] * right.shape[1]
-    else:
-        flops = 10.0 * getattr(left, "nnz", 0) * getattr(right, "nnz", 0)
+    if _checks.is_operator(left):
+        return left @ right
+    shape = left.shape[0], right.shape[1]
+    size, flops = 8.0 * shape[0] * shape[1], 2.0 * shape[0] * shape[1] * left.shape[1]
+    if _checks.is_sparse(left) and _checks.is_sparse(right):
+        size, flops = 1.5 * min(size, 8.0 * left.nnz * right.nnz), 10.0 * left.nnz * right.nnz
+        if not _memory.fits(size):  # A few rows of the product show how full it is.
+            from scipy.sparse import csr_array
+
+            rows = np.random.default_rng(0).integers(0, shape[0], 16)
+            picks = csr_array((np.ones(16), (np.arange(16), rows)), (16, shape[0]))
+            size = 12.0 * (picks @ left @ right).nnz / 16 * shape[0]
+    _memory.require(size, f"A product of shape {shape}", LEANER)
     errors: Any = np.geterr()  # Each thread has its own.
 
     def multiply() -> Any:
@@ -57,23 +70,46 @@ def cholesky_solve(factor: Array, right: Array) -> Array:
     return dpotrs(factor, right, lower=True)[0]
 
 
+def fills_in(matrix: Any) -> bool:
+    """Whether the factors of a large symmetric sparse matrix would be nearly dense.
+
+    They are taken to be if it has more entries than a tree, and a wide envelope even in Cuthill and
+    McKee's order: as random patterns do, and grids do not.
+    """
+    size = matrix.shape[0]
+    if not _checks.is_sparse(matrix) or size <= QUICK or matrix.nnz <= 4 * size:
+        return False
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    pattern = matrix.T if matrix.format == "csc" else matrix.tocsr()
+    places = np.argsort(reverse_cuthill_mckee(pattern.copy(), symmetric_mode=True))
+    filled = np.flatnonzero(np.diff(pattern.indptr))
+    firsts = np.minimum.reduceat(places[pattern.indices], pattern.indptr[filled])
+    return bool(np.maximum(places[filled] - firsts, 0).sum() > size**2 / 10)
+
+
 def sparse_lu(matrix: Any, symmetric: bool = True) -> Any:
     """SuperLU's factors, or a ``LinAlgError``. A `symmetric` matrix is pivoted on its diagonal."""
     from scipy.sparse.linalg import splu
 
+    size, what = 8.0 * matrix.shape[0] ** 2, f"Factorising a sparse matrix of shape {matrix.shape}"
+    if not _memory.fits(size) and fills_in(matrix):
+        _memory.require(size, what + ", which fills in,", SMALLER)
     factorise = partial(splu, matrix.tocsc())
     if symmetric:
         factorise = partial(factorise, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     try:
         return interruptible(factorise, 1e5 * matrix.nnz)
     except RuntimeError as error:
+        if "singular" not in str(error):  # SuperLU's other failures are those of malloc.
+            raise MemoryError(f"{what} ran out of memory.") from error
         raise np.linalg.LinAlgError(str(error)) from error
 
 
 def _require_room(matrix: Array, copies: int, squares: int) -> None:
     size = 8.0 * (copies * matrix.size + squares * min(matrix.shape) ** 2)
     what = f"Decomposing a matrix of shape {matrix.shape}"
-    _memory.require(size, what, "Solve a smaller problem, or allow more memory.")
+    _memory.require(size, what, SMALLER)
 
 
 def svd(matrix: Array, complete: bool = False) -> tuple[Array, Array, Array]:

@@ -125,6 +125,46 @@ def test_a_fit_that_outgrows_memory_takes_a_leaner_method(keywords, little_memor
     assert model.converged_ and peak < 8 * 1200**2
 
 
+CAPPED = """
+import resource, numpy as np, scipy.sparse as sp, proxcy
+from proxcy import ConstrainedLeastSquares as Model, admm, minimize
+from proxcy.functions import *
+rng, p = np.random.default_rng(0), 20000
+X, y, v = rng.standard_normal((20, p)), rng.standard_normal(20), rng.standard_normal(p)
+summed = sp.vstack([sp.eye_array(p), np.ones((1, p))])
+held = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (held + 10**9,) * 2)  # One p x p array takes 3.2 GB.
+
+for solver in ("auto", "proximal_gradient", "admm"):
+    assert Model(1.0, 0.0, sum_to=1, solver=solver).fit(X, y).converged_
+assert minimize(LeastSquares(X, y) + SquaredL2(1e3) + Huber(), L1()).success
+assert admm(LeastSquares(X, y) + SquaredL2(1e3), Linf()).success
+for g in (Logistic(X, y > 0), LeastSquares(summed, np.append(v, 0))):
+    z = g.prox(v, 1e-3)
+    assert np.allclose(z + 1e-3 * g.gradient(z), v)
+for call in (
+    lambda: Model(sum_to=1, solver="proximal_newton").fit(X, y),
+    lambda: minimize(LeastSquares(X, y) + Huber(), L1(), method="proximal_newton"),
+    lambda: admm(LeastSquares(X, y), L2(), A=summed),
+    lambda: Polyhedron(X, y, lower=0),
+):
+    try:
+        call()
+    except MemoryError as error:
+        print(error)
+"""
+
+
+@pytest.mark.skipif(
+    sys.platform != "linux" or "asan" in os.environ.get("LD_PRELOAD", ""),
+    reason="needs a cap on the address space, of which AddressSanitizer takes terabytes",
+)
+def test_under_a_real_cap_a_solve_is_lean_or_refuses_with_the_size():
+    settings = os.environ | {"OMP_NUM_THREADS": "1"}  # Each thread reserves address space.
+    output = subprocess.check_output([sys.executable, "-Pc", CAPPED], env=settings, text=True)
+    assert output.count("needs about") == 4
+
+
 def test_a_forced_solver_that_outgrows_memory_refuses_and_gives_the_size(little_memory):
     model = proxcy.ConstrainedLeastSquares(sum_to=1, solver="proximal_newton")
     with pytest.raises(MemoryError, match=r"1200 features needs about 0\.08\d* GB.*admm"):

@@ -61,18 +61,11 @@ class System:
 
     def __init__(self, hessian: Hessian, diagonal: Array, rows: Any, weights: Array) -> None:
         p = len(diagonal)
-        self._product: Product | None = None
-        if hessian.product is not None or _checks.is_operator(rows):
-            extra = diagonal
-
-            def product(v: Array) -> Array:
-                result = extra * v + rows.T @ (weights * (rows @ v))
-                if hessian.matrix is not None:
-                    result += hessian.matrix @ v
-                return result if hessian.product is None else result + hessian.product(v)
-
-            self._product, diagonal = product, diagonal + hessian.diagonal
+        product = partial(_product, hessian, diagonal, rows, weights)
+        self._product = product if hessian.product is not None else None
+        diagonal = diagonal + hessian.diagonal
         if _checks.is_operator(rows):
+            self._product = product
             self._direct: Product = np.copy
             return
         sparse, tall = _split_rows(rows, weights)
@@ -90,28 +83,45 @@ class System:
             self.cholesky = factor = _cholesky(matrix, diagonal, tall)
             self._direct = partial(_linalg.cholesky_solve, factor)
         else:
+            if sparse is not None and _linalg.fills_in(sparse):
+                self._product, diagonal, sparse = product, diagonal + sparse.diagonal(), None
             self._direct = _woodbury(_sparse_solver(sparse, diagonal), tall)
 
     def solve(self, right: Array, tol: float = 1e-2) -> Array:
         """Exact but for round-off, or by conjugate gradients to the relative residual `tol`."""
-        direction = self._direct(right)
         if self._product is None:
-            return direction
-        x, residual = np.zeros(len(right)), right.copy()
-        energy = first = residual @ direction
-        for _ in range(MOST_CONJUGATE_STEPS):
-            check_cancelled()
-            if not energy > tol**2 * first:
-                break
-            image = self._product(direction)
-            if not (bend := direction @ image) > 0:
-                break
-            x += energy / bend * direction
-            residual -= energy / bend * image
-            smoothed = self._direct(residual)
-            energy, before = residual @ smoothed, energy
-            direction = smoothed + energy / before * direction
-        return x
+            return self._direct(right)
+        return conjugate_gradients(self._product, right, tol, self._direct)
+
+
+def conjugate_gradients(
+    product: Product, right: Array, tol: float, precondition: Product = np.copy
+) -> Array:
+    """Solve to the relative residual `tol`, or up to the first direction with no curvature."""
+    x, residual, direction = np.zeros(len(right)), right.copy(), precondition(right)
+    energy = first = residual @ direction
+    for _ in range(MOST_CONJUGATE_STEPS):
+        check_cancelled()
+        if not energy > tol**2 * first:
+            break
+        image = product(direction)
+        if not (bend := direction @ image) > 0:
+            break
+        x += energy / bend * direction
+        residual -= energy / bend * image
+        smoothed = precondition(residual)
+        energy, before = residual @ smoothed, energy
+        direction = smoothed + energy / before * direction
+    return x
+
+
+def _product(hessian: Hessian, diagonal: Array, rows: Any, weights: Array, v: Array) -> Array:
+    result = diagonal * v + rows.T @ (weights * (rows @ v))
+    if hessian.matrix is not None:
+        result += hessian.matrix @ v
+    if hessian.root is not None:
+        result += hessian.root @ v @ hessian.root
+    return result if hessian.product is None else result + hessian.product(v)
 
 
 def damped_system(

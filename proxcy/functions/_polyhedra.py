@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks, _linalg
+from proxcy import _checks, _linalg, _memory
 from proxcy._errors import InfeasibleError
 from proxcy._kernels import nonnegative
 from proxcy._typing import Array
@@ -33,6 +33,14 @@ def _system(A: Any, b: Any, A_name: str, b_name: str) -> tuple[Any, Array]:
     if b.shape != A.shape[:1]:
         raise ValueError(f"{b_name} has shape {b.shape}, but {A_name} has {A.shape[0]} rows.")
     return frozen(A), frozen(b)
+
+
+def _require_room(rows: int, columns: int) -> None:
+    _memory.require(
+        40.0 * rows * columns,
+        f"A dense projection onto {rows} constraints on {columns} entries",
+        "Pass the matrix as A to proxcy.admm, with a Box for its limits.",
+    )
 
 
 def _unit_rows(A: Any, b: Array) -> tuple[Array, Array]:
@@ -161,6 +169,7 @@ class Affine(LinearSet):
 
     def __init__(self, A: Any, b: ArrayLike) -> None:
         A, b = _system(A, b, "A", "b")
+        _require_room(*A.shape)
         self._set(A=A, b=b, _equalities=_Equalities(A, b, name="A"), _size=A.shape[1])
 
     def _contains(self, x: Array) -> bool:
@@ -234,11 +243,14 @@ class Polyhedron(LinearSet):
         self._set(**dict(zip(self._parameters, (*(ub or (None, None)), *(eq or (None, None))))))
         self._set(lower=frozen(low), upper=frozen(high), _size=size)
 
+        ends = [_checks.broadcast(self.lower, (size,), "lower")]
+        ends.append(_checks.broadcast(self.upper, (size,), "upper"))
+        count = sum(len(system[1]) for system in (ub, eq) if system)
+        _require_room(count + int(np.isfinite(ends).sum()), size)
         nothing = np.zeros((0, size)), np.zeros(0)
         rows, levels = _unit_rows(*(ub or nothing))
         names, bounded = [f"A_ub[{i}]" for i in range(len(rows))], np.full(len(rows), -1)
-        for name, bound, sign in (("lower", low, -1.0), ("upper", high, 1.0)):
-            bound = _checks.broadcast(bound, (size,), name)
+        for name, bound, sign in zip(("lower", "upper"), ends, (-1.0, 1.0)):
             entries = np.flatnonzero(np.isfinite(bound))
             rows = np.vstack([rows, sign * (entries[:, None] == np.arange(size))])
             levels, bounded = np.append(levels, sign * bound[entries]), np.append(bounded, entries)

@@ -3,6 +3,7 @@
 import abc
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -39,9 +40,25 @@ def _shifted_solver(matrix: Any, step: float) -> Solver:
     """Factorise ``I + step * matrix``."""
     system = step * matrix
     if _checks.is_sparse(system):
-        return _linalg.sparse_lu(system + _hessians.diagonal(1.0, system.shape[:1])).solve
+        system = system + _hessians.diagonal(1.0, system.shape[:1])
+        if _linalg.fills_in(system):
+            return partial(_conjugate_gradients, system)
+        return _linalg.sparse_lu(system).solve
     system.flat[:: len(system) + 1] += 1
     return partial(_linalg.cholesky_solve, _linalg.cholesky(system))
+
+
+def _conjugate_gradients(system: Any, right: Array) -> Array:
+    from scipy.sparse.linalg import cg
+
+    unit, jacobi = max_norm(right) or 1.0, _hessians.diagonal(1 / system.diagonal(), right.shape)
+    solution, limit = cg(system, right / unit, rtol=1e-15, maxiter=2 * len(right), M=jacobi)
+    if limit:
+        warn_unconverged(
+            f"A prox did not reach round-off in {limit} iterations of conjugate gradients. "
+            "Take a shorter step."
+        )
+    return unit * solution
 
 
 class Factorised(Builtin):
@@ -65,7 +82,8 @@ class LeastSquares(Factorised):
     """``norm(A @ x - b)**2 / 2``. It is smooth.
 
     The prox factorises the smaller of ``A' A`` and ``A A'`` and reuses that while the step stays
-    the same. For a ``LinearOperator`` it runs LSMR to round-off.
+    the same. For a ``LinearOperator``, or where the factors would fill in or outgrow memory, it
+    iterates to round-off.
 
     Parameters
     ----------
@@ -123,15 +141,21 @@ class LeastSquares(Factorised):
         return values[:rank], right[:rank], self.b @ left[:, :rank]
 
     def _solver(self, step: float) -> Solver:
-        A, b = self.A, self.b
-        if len(b) == 0:
+        if len(self.b) == 0:
             return np.copy
-        if _checks.is_operator(A):
-            return lambda x: _damped_lsmr(A, b, x, step)
+        if not _checks.is_operator(self.A):
+            with suppress(MemoryError):
+                return self._direct_solver(step)
+        return partial(_damped_lsmr, self.A, self.b, step=step)
+
+    def _direct_solver(self, step: float) -> Solver:
+        A, b = self.A, self.b
         wide = A.shape[0] < A.shape[1]
         with np.errstate(over="ignore", invalid="ignore"):
             gram = self._row_gram if wide else self._gram
             mild = step * _row_sum_norm(gram) <= STIFF
+        if not mild and _linalg.fills_in(gram):
+            return partial(_damped_lsmr, A, b, step=step)
         if not mild:
             return self._stiff_solver(step)
         solve = _shifted_solver(gram, step)

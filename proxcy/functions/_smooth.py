@@ -33,14 +33,17 @@ def smooth_prox(g: Any, x: Array, step: float) -> Array:
     pairs: deque[tuple[Array, Array]] = deque(maxlen=20)
     newton, stalls, idle = hasattr(g, "hessian"), 0, 0
     best_value, best_residual = value, norm(residual)
-    for _ in range(500 if newton else 5000):
+    for count in range(5000):
         scale = norm(z) + norm(center)
         if norm(residual) <= 1e-14 * scale:
             return z.reshape(x.shape)
         if newton:
-            hessian = _hessians.as_matrix(g.hessian(z.reshape(x.shape)), z.size)
-            move = -_newton_solve(hessian, step, residual)
-        else:
+            try:
+                hessian = _hessians.as_matrix(g.hessian(z.reshape(x.shape)), z.size)
+                move = -_newton_solve(hessian, step, residual)
+            except MemoryError:
+                newton = False
+        if not newton:
             move = -_quasi_newton_solve(pairs, residual)
         # With a long step the residual's round-off is large, and only the move shows the error.
         stalls = stalls + 1 if norm(move) <= 1e-13 * norm(z) else 0
@@ -56,7 +59,7 @@ def smooth_prox(g: Any, x: Array, step: float) -> Array:
         idle = 0 if value < best_value or norm(residual) < 0.99 * best_residual else idle + 1
         if idle == 0:
             best_value, best_residual = min(best_value, value), min(best_residual, norm(residual))
-        elif idle == 50:
+        if idle == 50 or (newton and count == 500):
             break
     if min(norm(residual), norm(move)) > 1e-10 * scale:
         warn_unconverged(
@@ -114,7 +117,7 @@ def _newton_solve(hessian: Any, step: float, residual: Array) -> Array:
     from scipy.sparse.linalg import cg
 
     system = _hessians.add([step * hessian, _hessians.diagonal(1.0, residual.shape)])
-    if _checks.is_sparse(system):
+    if _checks.is_sparse(system) and not _linalg.fills_in(system):
         return _linalg.sparse_lu(system, symmetric=False).solve(residual)
     return cg(system, residual, rtol=1e-8)[0]
 

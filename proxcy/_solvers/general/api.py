@@ -297,7 +297,10 @@ def _newton_pays(g: Term, x: Array) -> bool:
         return False
     if g.size <= DENSE_NEWTON and not any(map(_checks.is_operator, matrices)):
         return True
-    if g.evaluate(x)[1] is None or _checks.is_operator(hessian := g.hessian(x)):
+    try:
+        if g.evaluate(x)[1] is None or _checks.is_operator(hessian := g.hessian(x)):
+            return False
+    except MemoryError:
         return False
     return isinstance(as_metric(hessian, g.size), Diagonal | Banded)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from proxcy import _checks, _memory
+from proxcy import _checks, _linalg, _memory
 from proxcy._kernels.gradient_loop import GradientLoop
 from proxcy._kernels.oracles import Smooth
 from proxcy._metrics.metric import Dense, Metric, as_metric
@@ -15,10 +15,11 @@ from proxcy._metrics.scaled import solve_model
 from proxcy._problems.certificate import NOISE
 from proxcy._solvers.driver import Options
 from proxcy._solvers.general.judge import Iterate, Judge
-from proxcy._solvers.general.problem import Composite
+from proxcy._solvers.general.problem import Composite, leaves
 from proxcy._solvers.general.result import Result
-from proxcy._solvers.systems import Product
+from proxcy._solvers.systems import Product, conjugate_gradients
 from proxcy._typing import Array
+from proxcy.functions import SquaredL2
 from proxcy.functions._base import norm, vector
 
 # Up to this many variables quasi-Newton keeps a whole matrix; beyond, this many pairs.
@@ -80,18 +81,23 @@ class Newton:
         self.constant, self.bfgs = metric is not None or g.quadratic, None
         if metric is None and not hasattr(g.function, "hessian"):
             self.bfgs = Bfgs(len(x), g.curvature(self.x, self.gradient) or 1.0)
+        # With no penalty or a ridge, the model's minimum solves a linear system.
+        self.linear = problem.h.zero or type(problem.h.function) is SquaredL2
         self.model = self._hessian() if metric is None else metric
 
     def _hessian(self) -> Metric | Product:
         if self.bfgs is not None:
             return self.bfgs.estimate()
         g, size = self.problem.g, len(self.x)
-        if isinstance(getattr(g.function, "A", None), np.ndarray):
-            _memory.require(
-                40.0 * size**2, f"A Hessian of {size} variables", 'Use method="proximal_gradient".'
-            )
+        matrices = [getattr(leaf, "A", None) for leaf in leaves(g.function)]
+        dense = max((A.shape[1] for A in matrices if isinstance(A, np.ndarray)), default=0)
+        _memory.require(
+            40.0 * dense**2, f"A Hessian of {dense} variables", 'Use method="proximal_gradient".'
+        )
         hessian: Any = g.hessian(self.x)
-        return hessian.matvec if _checks.is_operator(hessian) else as_metric(hessian, size)
+        if _checks.is_operator(hessian) or _linalg.fills_in(hessian):
+            return hessian.dot
+        return as_metric(hessian, size)
 
     def short_step(self) -> float:
         curvature = 0.0
@@ -113,6 +119,8 @@ class Newton:
                     max_iter=MOST_INNER,
                 ).z
             )
+        elif self.linear and (move := self._newton_step(model, forcing)).any():
+            z = x + move
         else:
 
             def quadratic(z: Array) -> tuple[float, Array]:
@@ -126,6 +134,15 @@ class Newton:
             loop.run(MOST_INNER, max(forcing, 1e-3, floor))
             z = loop.x
         return z, self.penalty - h(z) - float(gradient @ (z - x))
+
+    def _newton_step(self, model: Product, forcing: float) -> Array:
+        x, h = self.x, self.problem.h
+        bend = h.hessian(x)
+        return -conjugate_gradients(
+            lambda v: model(v) + bend @ v + self.damping * v,
+            self.gradient + h.gradient(x),
+            max(forcing, 1e-6),
+        )
 
     def search(self, z: Array, fall: float) -> bool:
         """Armijo's rule from x towards z. Returns whether x has moved."""
