@@ -75,7 +75,10 @@ class Factorised(Builtin):
             solver = self._solver(step)
             if is_builtin(self):  # A subclass is pickled with all its attributes.
                 self._set(_last=(step, solver))
-        return solver(vector(x)).reshape(x.shape)
+        z = solver(vector(x))
+        if max_norm(z) == math.inf:
+            raise ValueError(f"The prox of {type(self).__name__} overflows float64; rescale x.")
+        return z.reshape(x.shape)
 
 
 class LeastSquares(Factorised):

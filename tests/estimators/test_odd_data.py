@@ -130,6 +130,7 @@ def test_damaged_data_is_refused(data):
     model.set_params(**{"cv": 2, "alphas": 2} if hasattr(model, "cv") else {})
     X, y, weights = table(draw, model)
     X = X[:, :1] if isinstance(model, proxcy.TrendFilter) else X
+    warnings.filterwarnings("ignore", "The least populated class")  # pytest restores the filters
     bad = damaged(draw, X)
     calls = [model.fit, proxcy.lasso_path, proxcy.enet_path]
     with pytest.raises((ValueError, TypeError)):
@@ -139,9 +140,7 @@ def test_damaged_data_is_refused(data):
         model.fit(X, draw(one_of(spoilt)))
     with pytest.raises(ValueError):
         model.fit(X, y, draw(one_of([*spoilt, -weights, 0 * weights, np.nan * weights])))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The least populated class")
-        fitted = attempt(model.fit, X, y)
+    fitted = attempt(model.fit, X, y)
     for wrong in [bad, np.c_[X, X]] if fitted else []:
         with pytest.raises((ValueError, TypeError)):
             model.predict(wrong)

@@ -83,7 +83,8 @@ def chunked(draw, values, kinds=("array",)):
     cuts = [draw(st.lists(st.integers(0, size), max_size=2)) for size in values.shape]
     chunks = [np.diff([0, *sorted(at), size]).tolist() for at, size in zip(cuts, values.shape)]
     array = da.from_array(np.asarray(values, order=draw(one_of("CF"))), tuple(map(tuple, chunks)))
-    if kind == "unknown sizes" and len(values) > 1:  # Dask cannot mask one row in several blocks.
+    # Dask's own masking fails on an axis of length 1 that has empty blocks.
+    if kind == "unknown sizes" and 1 not in values.shape:
         return array[da.ones(len(values), dtype=bool, chunks=array.chunks[:1])]
     return array.map_blocks(sparse.csr_matrix) if kind == "sparse" else array
 

@@ -102,3 +102,9 @@ def test_logistic_with_huge_margins():
 def test_errors_name_the_argument(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_prox_that_overflows_is_refused():
+    band = sp.diags_array([1.0, 9.0], offsets=[0, 1], shape=(2, 3))
+    with pytest.raises(ValueError, match="overflows"), np.errstate(all="ignore"):
+        F.LeastSquares(band, [0.0, 0.0]).prox(np.full(3, 7e307))
