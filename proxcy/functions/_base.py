@@ -16,6 +16,7 @@ from proxcy._operators import deliver, packed
 from proxcy._typing import Array
 
 PUBLIC_MODULE = "proxcy.functions"
+EPSILON = float(np.finfo(np.float64).eps)
 
 
 class Function(abc.ABC):
@@ -219,6 +220,12 @@ def check_function(h: Any, name: str) -> Function:
     if not isinstance(h, Function):
         raise TypeError(f"{name} must be an instance of proxcy.functions.Function, got {h!r}.")
     return h
+
+
+def check_shape(h: Function, x: Array) -> None:
+    """A user's function checks its own argument, when it is called."""
+    if isinstance(h, Builtin):
+        h._check_shape(x)
 
 
 def check_parameters(x: Array, **parameters: Any) -> None:

@@ -13,6 +13,7 @@ from proxcy.functions._base import (
     Builtin,
     Function,
     check_function,
+    check_shape,
     double,
     norm,
     polar_indicator,
@@ -68,8 +69,7 @@ class Conjugate(Builtin):
         self._set(_separable=function._separable)
 
     def _check_shape(self, x: Array) -> None:
-        if isinstance(self.function, Builtin):
-            self.function._check_shape(x)
+        check_shape(self.function, x)
 
     def _value(self, x: Array) -> float:
         if self._separable and np.isnan(x).any():
@@ -188,8 +188,7 @@ class MoreauEnvelope(Builtin):
         return x
 
     def _check_shape(self, x: Array) -> None:
-        if isinstance(self.function, Builtin):
-            self.function._check_shape(x)
+        check_shape(self.function, x)
 
     def _value(self, x: Array) -> float:
         z = prox_of(self.function, double(x), self.smoothing)

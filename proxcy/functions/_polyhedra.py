@@ -11,6 +11,7 @@ from proxcy._errors import InfeasibleError
 from proxcy._kernels import nonnegative
 from proxcy._typing import Array
 from proxcy.functions._base import (
+    EPSILON,
     Builtin,
     check_size,
     frozen,
@@ -22,8 +23,6 @@ from proxcy.functions._base import (
     within,
 )
 from proxcy.functions._sets import in_box
-
-EPSILON = float(np.finfo(np.float64).eps)
 
 
 def _system(A: Any, b: Any, A_name: str, b_name: str) -> tuple[Any, Array]:

@@ -2,7 +2,6 @@
 
 import abc
 import math
-from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property, partial
 from typing import Any
@@ -11,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxcy import _checks, _linalg
-from proxcy._errors import warn_unconverged
 from proxcy._typing import Array
 from proxcy.functions import _hessians
 from proxcy.functions._base import (
+    EPSILON,
     Builtin,
     check_size,
     frozen,
@@ -25,40 +24,14 @@ from proxcy.functions._base import (
     vector,
     within,
 )
+from proxcy.functions._shifted import Solver, damped_lsmr, shifted_solver
 
-Solver = Callable[[Array], Array]
-EPSILON = float(np.finfo(np.float64).eps)
 # Solving with I + step * G loses as many digits as step * norm(G) has. Past this, it is not formed.
 STIFF = 1e6
 
 
 def _row_sum_norm(matrix: Any) -> float:
     return float(np.max(abs(matrix).sum(axis=1), initial=0.0))
-
-
-def _shifted_solver(matrix: Any, step: float) -> Solver:
-    """Factorise ``I + step * matrix``."""
-    system = step * matrix
-    if _checks.is_sparse(system):
-        system = system + _hessians.diagonal(1.0, system.shape[:1])
-        if _linalg.fills_in(system):
-            return partial(_conjugate_gradients, system)
-        return _linalg.sparse_lu(system).solve
-    system.flat[:: len(system) + 1] += 1
-    return partial(_linalg.cholesky_solve, _linalg.cholesky(system))
-
-
-def _conjugate_gradients(system: Any, right: Array) -> Array:
-    from scipy.sparse.linalg import cg
-
-    unit, jacobi = max_norm(right) or 1.0, _hessians.diagonal(1 / system.diagonal(), right.shape)
-    solution, limit = cg(system, right / unit, rtol=1e-15, maxiter=2 * len(right), M=jacobi)
-    if limit:
-        warn_unconverged(
-            f"A prox did not reach round-off in {limit} iterations of conjugate gradients. "
-            "Take a shorter step."
-        )
-    return unit * solution
 
 
 class Factorised(Builtin):
@@ -149,7 +122,7 @@ class LeastSquares(Factorised):
         if not _checks.is_operator(self.A):
             with suppress(MemoryError):
                 return self._direct_solver(step)
-        return partial(_damped_lsmr, self.A, self.b, step=step)
+        return partial(damped_lsmr, self.A, self.b, step=step)
 
     def _direct_solver(self, step: float) -> Solver:
         A, b = self.A, self.b
@@ -158,10 +131,10 @@ class LeastSquares(Factorised):
             gram = self._row_gram if wide else self._gram
             mild = step * _row_sum_norm(gram) <= STIFF
         if not mild and _linalg.fills_in(gram):
-            return partial(_damped_lsmr, A, b, step=step)
+            return partial(damped_lsmr, A, b, step=step)
         if not mild:
             return self._stiff_solver(step)
-        solve = _shifted_solver(gram, step)
+        solve = shifted_solver(gram, step)
         if wide:
             return lambda x: x - step * (A.T @ solve(A @ x - b))
         pull = step * (A.T @ b)
@@ -190,22 +163,6 @@ class LeastSquares(Factorised):
         x = ((inside / values + target) / values) @ right
         off_rows = norm(vector(y) - inside @ right)
         return vector(y) @ x - self._value(x) + indicator(within(off_rows, norm(y), y))
-
-
-def _damped_lsmr(A: Any, b: Array, x: Array, step: float) -> Array:
-    from scipy.sparse.linalg import lsmr
-
-    limit = 50 * min(A.shape) + 100
-    residual = b - A @ x
-    unit = max_norm(residual) or 1.0
-    move, reason, *_ = lsmr(A, residual / unit, 1 / math.sqrt(step), 1e-15, 1e-15, 0, limit)
-    _checks.require_finite(move, "the product with A")
-    if reason >= 6:
-        warn_unconverged(
-            f"The prox of LeastSquares did not reach round-off in {limit} LSMR iterations. "
-            "Take a shorter step, or pass A as a matrix."
-        )
-    return x + unit * move
 
 
 class Quadratic(Factorised):
@@ -272,7 +229,7 @@ class Quadratic(Factorised):
             values, vectors = self._spectrum
             return lambda x: vectors @ ((x - pull) @ vectors / (1 + step * values))
         try:
-            solve = _shifted_solver(self.P, step)
+            solve = shifted_solver(self.P, step)
         except np.linalg.LinAlgError:
             raise ValueError(f"step={step} is too long for this singular P; shorten it.") from None
         return lambda x: solve(x - pull)

@@ -14,6 +14,7 @@ from proxcy._typing import Array
 from proxcy.functions import _hessians
 from proxcy.functions._base import Builtin, check_size, checked_result, double, frozen, norm, vector
 from proxcy.functions._separable import half_square
+from proxcy.functions._shifted import newton_solve
 
 
 def smooth_prox(g: Any, x: Array, step: float) -> Array:
@@ -40,7 +41,7 @@ def smooth_prox(g: Any, x: Array, step: float) -> Array:
         if newton:
             try:
                 hessian = _hessians.as_matrix(g.hessian(z.reshape(x.shape)), z.size)
-                move = -_newton_solve(hessian, step, residual)
+                move = -newton_solve(hessian, step, residual)
             except MemoryError:
                 newton = False
         if not newton:
@@ -101,25 +102,6 @@ def _search(
                 return point, trial, residual
         length /= 2
     return None
-
-
-def _newton_solve(hessian: Any, step: float, residual: Array) -> Array:
-    """``(I + step * hessian)^-1 residual``."""
-    if isinstance(hessian, np.ndarray):
-        system = step * hessian
-        # The second term keeps the factor alive when a long step drowns the identity.
-        system.flat[:: len(system) + 1] += 1 + 1e-14 * system.diagonal()
-        _checks.require_finite(system, "step times the Hessian")
-        try:
-            return _linalg.cholesky_solve(_linalg.cholesky(system), residual)
-        except np.linalg.LinAlgError:
-            raise ValueError("The Hessian is not positive semidefinite at x.") from None
-    from scipy.sparse.linalg import cg
-
-    system = _hessians.add([step * hessian, _hessians.diagonal(1.0, residual.shape)])
-    if _checks.is_sparse(system) and not _linalg.fills_in(system):
-        return _linalg.sparse_lu(system, symmetric=False).solve(residual)
-    return cg(system, residual, rtol=1e-8)[0]
 
 
 def _quasi_newton_solve(pairs: deque[tuple[Array, Array]], residual: Array) -> Array:

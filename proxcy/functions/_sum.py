@@ -16,9 +16,9 @@ from proxcy._errors import InfeasibleError
 from proxcy._typing import Array
 from proxcy.functions import _hessians
 from proxcy.functions._base import (
-    Builtin,
     Function,
     check_function,
+    check_shape,
     double,
     is_builtin,
     max_norm,
@@ -206,8 +206,7 @@ class Sum(Derived):
 
     def _check_shape(self, x: Array) -> None:
         for term in self.terms:
-            if isinstance(term, Builtin):
-                term._check_shape(x)
+            check_shape(term, x)
 
     def _value(self, x: Array) -> float:
         return sum(term(x) for term in self.terms)

@@ -20,7 +20,7 @@ from proxcy._solvers.general.problem import Composite, Term, leaves
 from proxcy._solvers.general.result import Result
 from proxcy._solvers.general.shapes import shape_of
 from proxcy._typing import Array
-from proxcy.functions._base import Builtin, Function, check_function
+from proxcy.functions._base import Function, check_function, check_shape
 
 Callback = Callable[[Array], object]
 
@@ -230,13 +230,10 @@ def _start(x0: ArrayLike | None, shape: tuple[int, ...] | None) -> tuple[Array, 
 
 
 def _term(function: Function, shape: tuple[int, ...], name: str) -> Term:
-    if isinstance(function, Builtin):
-        try:
-            function._check_shape(np.broadcast_to(0.0, shape))
-        except ValueError as error:
-            raise ValueError(
-                f"{name} does not take an argument of shape {shape}: {error}"
-            ) from None
+    try:
+        check_shape(function, np.broadcast_to(0.0, shape))
+    except ValueError as error:
+        raise ValueError(f"{name} does not take an argument of shape {shape}: {error}") from None
     return Term(function, shape, name)
 
 
