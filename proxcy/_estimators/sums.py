@@ -4,9 +4,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import eigh, eigvalsh
 
-from proxcy import _checks
+from proxcy import _checks, _linalg
 from proxcy._errors import warn_unconverged
 from proxcy._estimators import inputs
 from proxcy._estimators.base import Problem
@@ -143,7 +142,7 @@ def _sums(values: Any, name: str, shape: tuple[int, ...]) -> Array:
 
 def _y_square(gram: Array, cross: Array, y_mean: float, raw: float | None) -> float:
     """The mean square of y about `y_mean`, once the sums are seen to come from some rows."""
-    curvatures, directions = eigh(gram)
+    curvatures, directions = _linalg.eigh(gram)
     if curvatures[0] < -INCONSISTENT * len(gram):
         raise ValueError(
             "No rows have these sums: XtX, less the share of X_sum, is not positive semidefinite. "
@@ -178,4 +177,4 @@ def _determined(gram: Array, terms: Terms, sizes: Array) -> bool:
         rows = terms.rows.dense()[:, free] / sizes[free]
         rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
         block = block + rows.T @ rows
-    return bool(eigvalsh(block)[0] > HIDDEN)
+    return bool(_linalg.eigenvalues(block)[0] > HIDDEN)

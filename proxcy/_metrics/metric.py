@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks
+from proxcy import _checks, _linalg
 from proxcy._kernels import banded
 from proxcy._metrics.interior import dot
 from proxcy._typing import Array
@@ -218,12 +218,13 @@ class Dense(Metric):
         return Dense(matrix)
 
     def _factor(self) -> Solver | None:
-        from scipy.linalg.lapack import dpotrf, dpotrs
-
-        root, info = dpotrf(self.matrix.T, clean=False)
-        if info or np.any(root.diagonal() ** 2 <= 2 * len(root) * EPSILON * self._diagonal):
+        try:
+            root = _linalg.cholesky(self.matrix.copy())
+        except np.linalg.LinAlgError:
             return None
-        return lambda v: dpotrs(root, v)[0]
+        if np.any(root.diagonal() ** 2 <= 2 * len(root) * EPSILON * self._diagonal):
+            return None
+        return lambda v: _linalg.cholesky_solve(root, v)
 
 
 class Sparse(Metric):
@@ -241,15 +242,12 @@ class Sparse(Metric):
         return Sparse(self.matrix + diags_array(np.broadcast_to(extra, self.shape[0])))
 
     def _factor(self) -> Solver | None:
-        from scipy.sparse.linalg import splu
-
         if self._diagonal.min() <= 0:
             return None
         try:
             # With pivots on the diagonal, U's diagonal has the signs of the eigenvalues.
-            options = {"SymmetricMode": True}
-            lu = splu(self.matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
-        except RuntimeError:
+            lu = _linalg.sparse_lu(self.matrix)
+        except np.linalg.LinAlgError:
             return None
         pivots = lu.U.diagonal()[lu.perm_c]
         definite = np.all(pivots > 16 * np.sqrt(len(pivots)) * EPSILON * self._diagonal)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks, functions
+from proxcy import _checks, _memory, functions
 from proxcy._errors import warn_unconverged
 from proxcy._kernels import diagonal
 from proxcy._metrics.banded import solve_banded
@@ -89,6 +89,9 @@ def scaled_prox(
         raise ValueError(f"x0 must have x's shape {point.shape}, got {start.shape}.")
     tol, limit = _checks.nonnegative(tol, "tol"), _checks.iteration_limit(max_iter, MAX_ITER)
     metric = as_metric(H, point.size)
+    if isinstance(metric, Dense):
+        what = f"A dense H of {point.size} rows"
+        _memory.require(32.0 * point.size**2, what, "Pass a banded or sparse H.")
     if metric._inverse is None:
         raise ValueError(
             "H must be positive definite, but it has an eigenvalue that is negative, zero or lost "

@@ -1,8 +1,8 @@
 """Recognises a fit that has no finite optimum."""
 
 import numpy as np
-from scipy.linalg import eigh
 
+from proxcy import _linalg
 from proxcy._metrics.terms import Terms
 from proxcy._problems.certificate import Certificate
 from proxcy._problems.datafit import Datafit, Point
@@ -42,7 +42,8 @@ def is_partly_separated(fit: Datafit, terms: Terms, alpha: float, coef: Array) -
     point = fit.evaluate(coef)
     norms = fit.norms[columns]
     hessian = fit.take(columns).hessian(point) / np.outer(norms, norms)
-    flat = eigh(hessian, subset_by_value=(-np.inf, FLAT * point.curvature), check_finite=False)[1]
+    curvatures, directions = _linalg.eigh(hessian)
+    flat = directions[:, curvatures <= FLAT * point.curvature]
     ray = np.zeros(len(coef))
     ray[columns] = flat @ (flat.T @ (coef[columns] * norms)) / norms
     if not ray.any():

@@ -40,13 +40,19 @@ def solve_path(
         shape = np.shape(fit.evaluate(np.zeros(fit.n_features)).intercept)
         path = Solutions.empty(method, len(alphas), terms, shape)
         if method == proximal_newton.METHOD:
-            _Follower(fit, terms, alphas, options, path, coef).run(progress)
-            return path
+            try:
+                _Follower(fit, terms, alphas, options, path, coef).run(progress)
+                return path
+            except MemoryError:
+                if not select.has_leaner(method, options):
+                    raise
+                path = Solutions.empty(method, len(alphas), terms, shape)
         multipliers = None
         for k, alpha in enumerate(alphas):
             last = select.solve(fit, terms.scaled(alpha), options, coef, multipliers)
             coef, multipliers = last.coef, last.multipliers
             path.store(k, last)
+            path.method = last.method
             progress(1)
     return path
 

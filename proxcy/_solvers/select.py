@@ -98,6 +98,11 @@ def _newton_can_take_over(fit: Datafit, terms: Terms, options: Options) -> bool:
     )
 
 
+def has_leaner(name: str, options: Options) -> bool:
+    """Whether "auto" may try again, if the working set outgrows memory: it cannot know before."""
+    return options.method == "auto" and name == proximal_newton.METHOD
+
+
 def solve(
     fit: Datafit,
     terms: Terms,
@@ -113,7 +118,13 @@ def solve(
             if found.status in (LIMIT, STALLED):
                 found = proximal_newton.solve(fit, terms, options, found.coef, found.multipliers)
         else:
-            found = METHODS[name].solve(fit, terms, options, coef, multipliers)
+            try:
+                found = METHODS[name].solve(fit, terms, options, coef, multipliers)
+            except MemoryError:
+                if not has_leaner(name, options):
+                    raise
+                name = proximal_gradient.METHOD if has_prox(terms) else admm.METHOD
+                found = METHODS[name].solve(fit, terms, options, coef, multipliers)
         if found.certificate.gap == np.inf:
             raise_if_infeasible(terms)
         if found.converged and not (found.certificate.strict or found.audited):

@@ -10,6 +10,7 @@ from sklearn.datasets import load_iris
 from sklearn.exceptions import ConvergenceWarning
 
 import proxcy
+from proxcy import _memory
 
 CONSTRAINTS = {
     "box": {"bounds": (-0.2, 0.5)},
@@ -187,3 +188,15 @@ def test_slopes_whose_squares_underflow(kind, unit):
     y = X @ [1, -2, 3]
     tiny = kind(0.1 * unit**2).fit(unit * X, unit * y)
     np.testing.assert_allclose(tiny.coef_, kind(0.1).fit(X, y).coef_, rtol=1e-5)
+
+
+def test_auto_turns_to_a_leaner_method_when_the_working_set_outgrows_memory(monkeypatch):
+    rng = np.random.default_rng(0)
+    X, y = rng.standard_normal((20, 200)), rng.standard_normal(20)
+    model = proxcy.GroupLasso(0.1, groups=50, tol=1e-10)
+    expected = model.fit(X, y).coef_
+    monkeypatch.setattr(_memory, "fits", lambda size: size < 5e4)
+    np.testing.assert_allclose(model.fit(X, y).coef_, expected, atol=1e-6)
+    assert model.solver_ == "proximal_gradient"
+    with pytest.raises(MemoryError, match="GB"):
+        model.set_params(solver="proximal_newton").fit(X, y)

@@ -219,3 +219,9 @@ def test_splitting_where_squares_leave_float64(x_unit, H_unit):
 def test_forces_that_underflow_are_refused():
     with pytest.raises(ValueError, match="underflows"):
         scaled_prox(F.Simplex(1e-170), [1e-170, 3e-170], [1e-170, 2e-170])
+
+
+def test_a_dense_metric_that_outgrows_memory_is_refused_at_once(monkeypatch):
+    monkeypatch.setattr("proxcy._memory.fits", lambda size: size < 1e4)
+    with pytest.raises(MemoryError, match="dense H of 30 rows"):
+        scaled_prox(F.L1(), np.ones(30), np.eye(30) + 1)
