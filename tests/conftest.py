@@ -6,7 +6,7 @@ settings.register_profile("quick", max_examples=40, derandomize=True, **_common)
 # Shrinking one failure can take minutes. To shrink it, replay its blob.
 settings.register_profile(
     "long",
-    max_examples=4500,
+    max_examples=6000,
     derandomize=False,
     print_blob=True,
     phases=[Phase.generate],

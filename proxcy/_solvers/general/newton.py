@@ -97,7 +97,9 @@ class Newton:
         hessian: Any = g.hessian(self.x)
         if _checks.is_operator(hessian) or _linalg.fills_in(hessian):
             return hessian.dot
-        return as_metric(hessian, size)
+        metric = as_metric(hessian, size)
+        # Entries that underflow keep too few digits to be factorised.
+        return as_metric(0.0, size) if 0 < metric._diagonal.max() < 1e-300 else metric
 
     def short_step(self) -> float:
         curvature = 0.0

@@ -8,7 +8,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import lsq_linear
@@ -296,6 +296,7 @@ SIZES = st.sampled_from([1.0, 1.0, 1.0, 0.0, 1e-8, 1e8, 1e-160, 1e160, np.nan])
     st.sampled_from([F.L1, F.Simplex, F.L2Ball, F.LinfBall, F.TotalVariation, F.Linf]),
     st.integers(0, 99),
 )
+@example((4, 4), (1e-160, 1.0, 1e8), "proximal_newton", np.asarray, "f8", F.Linf, 6)
 def test_odd_input_is_solved_reported_or_refused(shape, sizes, method, storage, dtype, kind, key):
     local = np.random.default_rng(key)
     with warnings.catch_warnings(record=True) as caught:
