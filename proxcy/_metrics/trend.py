@@ -109,12 +109,15 @@ class TrendProblem:
         """Stop at ``gap <= tol * objective``, or at round-off."""
         if lam >= self.lam_max:
             return Trend(self.polynomial, np.empty(0, np.intp))
-        # A smaller lam would move no observed value by as much as its rounding.
-        least = EPSILON / 16 * self.weights[self.weights > 0].min() * self.spacings.min(0).prod()
+        # A smaller lam moves the observed values by about round-off, which then derails the path.
+        least = 256 * EPSILON * self.weights[self.weights > 0].min() * self.spacings.min(0).prod()
         least = max(least, 1e-100)
-        if lam == 0:
+        if lam / self.lam_unit < least / 2:
             limit = self.solve(least * self.lam_unit or least, tol, max_iter)
-            return Trend(np.where(self.weights > 0, self.data, limit.values), limit.knots)
+            values = np.where(self.weights > 0, self.data, limit.values)
+            if self.weights.all() or limit.converged:
+                return Trend(values, limit.knots)
+            return limit._replace(values=values)
         lam = max(lam / self.lam_unit, least)
         if self.order == 0 and self.weights.min() == 1:
             if (trend := self.solve_directly(lam, tol)).converged:

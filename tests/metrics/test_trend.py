@@ -192,3 +192,10 @@ def test_odd_input_gives_a_balanced_trend_or_an_error(table, special, dtype, lam
     assert z.shape == y.shape and z.itemsize == y.itemsize and np.isfinite(z).all()
     # A constant is not penalised, so the weighted residuals sum to zero.
     assert abs(weights[seen] @ (y - z)[seen]) <= 1e-4 * np.abs(y[seen]).max()
+
+
+@pytest.mark.parametrize("lam", [0, 1e-30])
+def test_gaps_are_filled_soundly_without_a_penalty(lam):
+    x, y, weights = [2, 4, 5, 7, 11, 12], [5, 6, 8, 7, np.nan, 5], [5, 7, 5, 2, 0, 3]
+    limit = trend_filter(y, 1e-7, order=3, x=x, weights=weights)
+    assert trend_filter(y, lam, order=3, x=x, weights=weights) == pytest.approx(limit, abs=1e-3)
