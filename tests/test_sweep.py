@@ -103,3 +103,14 @@ def test_the_certificate_is_honest(loss, solver, dtype, sweep_size):
     start = 10000 * (1 + (dtype == np.float32))
     counts = tally(range(start, start + sweep_size // 8), loss, solver, dtype)
     assert counts["converged"] > counts["stopped short"]
+
+
+@pytest.mark.parametrize(
+    "seed, loss, dtype",
+    [
+        pytest.param(1317, "squared", np.float64, id="QR leaves the feasible set"),
+        pytest.param(20183, "poisson", np.float32, id="the loss overflows on a vertex"),
+    ],
+)
+def test_awkward_problems_converge(seed, loss, dtype):
+    assert outcome(seed, loss, "proximal_newton", dtype) == "converged"

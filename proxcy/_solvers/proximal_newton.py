@@ -55,8 +55,11 @@ class ProximalNewton:
         if not (self.feasible or (roomy and terms.rows is not None)):
             filled = fill_one_row(terms, terms.clip(np.zeros(fit.n_features)), self.gradient)
             if filled is not None:
-                self.move_to(filled)
-                self.feasible = True
+                point = fit.evaluate(filled)
+                # On a vertex an exponential loss can be too large for Newton's steps to come down.
+                if fit.quadratic or point.value <= 1e3 * self.point.value:
+                    self.move_to(filled, point)
+                    self.feasible = True
         # Holding features at zero needs a feasible point, and gains nothing if rows chain them.
         seed: Array | None = self.coef
         if not (terms.chained or self.feasible or roomy):
