@@ -89,7 +89,8 @@ def _active_set(root: Array, residual: Array, lifting: Lifting, w: Array, prices
         ends = np.where(step > 0, high, low)
         moving = np.abs(step) > 16 * EPS * np.abs(step).max(initial=0)
         reach = np.full(len(members), np.inf)
-        reach[moving] = ((ends - w[members]) * units[members])[moving] / step[moving]
+        with np.errstate(over="ignore"):
+            reach[moving] = ((ends - w[members]) * units[members])[moving] / step[moving]
         length = min(most, reach.min(initial=np.inf))
         if length == np.inf:
             return False

@@ -37,6 +37,9 @@ class Metric(abc.ABC):
         """This matrix plus a diagonal one."""
 
     @abc.abstractmethod
+    def _times(self, factor: float) -> "Metric": ...
+
+    @abc.abstractmethod
     def _factor(self) -> Solver | None: ...
 
     @cached_property
@@ -110,6 +113,9 @@ class Diagonal(Metric):
 
     def _shifted(self, extra: Array | float) -> Metric:
         return Diagonal(self.d + extra)
+
+    def _times(self, factor: float) -> Metric:
+        return Diagonal(factor * self.d)
 
     def _factor(self) -> Solver | None:
         d = self.d
@@ -187,6 +193,9 @@ class Banded(Metric):
         band[0] += extra
         return Banded._of(band)
 
+    def _times(self, factor: float) -> Metric:
+        return Banded._of(factor * self._band)
+
     def _factor(self) -> Solver | None:
         width, n = self._band.shape
         factors = np.empty((n + width - 1, width))
@@ -217,6 +226,9 @@ class Dense(Metric):
         np.fill_diagonal(matrix, self._diagonal + extra)
         return Dense(matrix)
 
+    def _times(self, factor: float) -> Metric:
+        return Dense(factor * self.matrix)
+
     def _factor(self) -> Solver | None:
         try:
             root = _linalg.cholesky(self.matrix.copy())
@@ -240,6 +252,9 @@ class Sparse(Metric):
         from scipy.sparse import diags_array
 
         return Sparse(self.matrix + diags_array(np.broadcast_to(extra, self.shape[0])))
+
+    def _times(self, factor: float) -> Metric:
+        return Sparse(factor * self.matrix)
 
     def _factor(self) -> Solver | None:
         if self._diagonal.min() <= 0:

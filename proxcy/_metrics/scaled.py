@@ -98,7 +98,13 @@ def scaled_prox(
             "in round-off. If it is singular, add a small multiple of the identity."
         )
     z, error, converged = solve_model(h, point, None, metric, tol=tol, start=start, max_iter=limit)
-    _refuse_underflow(metric, point, z)
+    if _underflows(metric, point, z):
+        # Multiplying both H and h changes no minimum.
+        factor = min(1 / float(metric._diagonal.max()), 1e300)
+        z, error, converged = solve_model(
+            factor * h, point, None, metric._times(factor), tol=tol, start=start, max_iter=limit
+        )
+        error /= np.sqrt(factor)
     if not converged:
         reached = f"an error of at most {error:.3g} in the H-norm" if error < np.inf else "no bound"
         warn_unconverged(
@@ -108,14 +114,13 @@ def scaled_prox(
     return z.astype(point.dtype, copy=False)
 
 
-def _refuse_underflow(metric: Metric, x: Array, z: Array) -> None:
+def _underflows(metric: Metric, x: Array, z: Array) -> bool:
     """The solvers balance forces of the size of H x, which must keep the digits that x has."""
     d = metric._diagonal
     if x.size == 0 or abs(float(x.flat[0])) * float(d[0]) > FAINT:
-        return
+        return False
     size = max(max_norm(x), max_norm(z))
-    if size and size * float(d.max()) < FAINT and d.max() < 1e-6:
-        raise ValueError("H times x underflows float64. Multiply H and h by one large number.")
+    return bool(size and size * float(d.max()) < FAINT and d.max() < 1e-6)
 
 
 def solve_model(

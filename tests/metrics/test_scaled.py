@@ -216,9 +216,12 @@ def test_splitting_where_squares_leave_float64(x_unit, H_unit):
     assert z / x_unit == pytest.approx([0, 0, 4], abs=1e-7)
 
 
-def test_forces_that_underflow_are_refused():
-    with pytest.raises(ValueError, match="underflows"):
-        scaled_prox(F.Simplex(1e-170), [1e-170, 3e-170], [1e-170, 2e-170])
+@pytest.mark.parametrize("H", [[1.0, 2.0], [[2.0, 1.0], [1.0, 3.0]]])
+def test_forces_that_underflow(H):
+    z = scaled_prox(F.Simplex(2e-170), [2e-170, 3e-170], 1e-170 * np.array(H))
+    assert z / 1e-170 == pytest.approx([0, 2], abs=1e-12)
+    z = scaled_prox(F.Simplex(4e-170), [3e-170, 4e-170], 1e-170 * np.array(H))
+    assert z / 1e-170 == pytest.approx([1, 3], abs=1e-12)
 
 
 def test_a_dense_metric_that_outgrows_memory_is_refused_at_once(monkeypatch):
