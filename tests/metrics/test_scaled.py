@@ -201,10 +201,11 @@ def test_monotone_in_a_stiff_band(increasing, order, stiffness):
     x = np.sin(np.arange(n) / 30) + np.random.default_rng(0).normal(0, 0.01, n)
     H = smoothing(n, order, stiffness)
     z = scaled_prox(F.Monotone(increasing), x, H, max_iter=scaled.PATIENCE + 50)
-    # The same problem in the rises, with the first level as a difference of two.
+    # The same problem in the rises, with the level projected out.
     root = np.vstack([np.eye(n), np.sqrt(stiffness) * differences(n, order).toarray()])
-    basis = sign * np.column_stack([-np.ones(n), np.tri(n)])
-    expected = basis @ nnls(root @ basis, root @ x, maxiter=100 * n)[0]
+    basis = sign * np.tri(n)[:, 1:]
+    basis -= basis.mean(axis=0)
+    expected = x.mean() + basis @ nnls(root @ basis, root @ (x - x.mean()), maxiter=100 * n)[0]
     assert (sign * np.diff(z) >= 0).all()
     assert z == pytest.approx(expected, abs=1e-5)
 
