@@ -240,7 +240,7 @@ cdef class Faces:
         for j in range(self.n):
             free = self.free[j]
             value = self.found[j] + (1 - free) * linear[j]
-            margin = 4 * DBL_EPSILON * (magnitude * self.norms[j] + self.l1[j])
+            margin = 8 * DBL_EPSILON * (magnitude * self.norms[j] + self.l1[j])
             margin *= free * fabs(tableau[j * self.stride + j]) / 2 - (1 - free)
             self.found[j] = value
             self.wrong[count] = j
