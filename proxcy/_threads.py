@@ -44,7 +44,8 @@ class _BlasLimit:
                 self.saved = [library.get_num_threads() or 1 for library in self.libraries]
                 self.apply([1] * len(self.saved))
             self.depth += 1
-            return min(self.saved) if self.saved else os.cpu_count() or 1
+            # The most, because another package may bring a BLAS that was built for one thread.
+            return max(self.saved) if self.saved else os.cpu_count() or 1
 
     def __exit__(self, *exception: object) -> None:
         with self.lock:

@@ -1,6 +1,7 @@
 import multiprocessing
 import os
 import threading
+from types import SimpleNamespace
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -77,3 +78,13 @@ def test_a_forked_child_gets_threads_of_its_own():
     child.start()
     child.join(30)
     assert child.exitcode == 0
+
+
+def test_a_stranger_s_serial_blas_does_not_take_the_threads_away():
+    def library(count):
+        return SimpleNamespace(get_num_threads=lambda: count, set_num_threads=lambda _: None)
+
+    limit = type(single_blas)()
+    limit.libraries = [library(4), library(1)]
+    with limit as allowed:
+        assert allowed == 4

@@ -36,6 +36,8 @@ def given(keywords: ConstraintKeywords) -> list[str]:
 
 def constrain(terms: Terms, keywords: ConstraintKeywords, names: Sequence[Any]) -> Terms:
     """The elastic net `terms`, whose only bounds are those of dropped features, constrained."""
+    if not given(keywords):
+        return terms
     lower, upper = _bounds(keywords.bounds, names)
     limits = {"bounds": keywords.bounds is not None, "penalty_weights": not terms.upper.all()}
     lower, upper = np.maximum(lower, terms.lower), np.minimum(upper, terms.upper)

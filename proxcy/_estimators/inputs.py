@@ -42,7 +42,8 @@ def read_matrix(X: Any) -> tuple[Any, Sequence[Any]]:
 def read_features(estimator: Any, X: Any, *, reset: bool) -> tuple[Any, Sequence[Any]]:
     """`read_matrix`, and record the number and names of the features, or hold X to the record."""
     matrix, names = read_matrix(X)
-    if type(X) is np.ndarray and not hasattr(estimator, "feature_names_in_"):
+    unnamed = type(X) is np.ndarray or _checks.is_sparse(X)
+    if unnamed and not hasattr(estimator, "feature_names_in_"):
         if reset:
             estimator.n_features_in_ = len(names)
         if getattr(estimator, "n_features_in_", None) == len(names):

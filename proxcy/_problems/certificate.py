@@ -126,11 +126,14 @@ def priced_norms(norms: Array, squares: Any) -> Array:
 
 
 def _loss_gap(fit: Datafit, point: Point, scale: float, matters: bool) -> float:
-    """The loss's share is convex in the scale, zero at 1, and the loss's value at 0."""
+    """The loss's share is convex in the scale, zero at 1, and the loss's value at 0.
+
+    That bound is nearly tight at a small scale, and costs no pass over the rows.
+    """
     bound = (1 - scale) * point.value
     return (
         min(fit.dual_gap(point, scale), bound)
-        if scale < 1 and (matters or fit.quadratic)
+        if scale < 1 and (fit.quadratic or (matters and scale > 0.5))
         else bound
     )
 

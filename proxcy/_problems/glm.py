@@ -1,7 +1,7 @@
 """The weighted mean of any row-wise loss of ``X w + b + offset``."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -33,14 +33,21 @@ class GLMFit(RowFit):
         fit_intercept: bool = True,
         offset: Array | None = None,
     ) -> None:
-        weights = unit_weights(weights, design.n_samples)
-        survey = design.survey(weights, np.zeros(len(weights)), fit_intercept)
-        super().__init__(survey, weights, fit_intercept)
-        self.loss, self.offset = loss, offset
+        self.weights = weights = unit_weights(weights, design.n_samples)
+        self.loss, self.offset, self.fit_intercept = loss, offset, fit_intercept
         self.base = loss.unit + (0 if offset is None else float(weights @ np.abs(offset)))
+        # The first pass over X also gives the gradient where every coefficient is zero.
+        self._null = self._rows(np.zeros(len(weights)), None)
+        survey = design.survey(weights, self._null.weighted_slopes, fit_intercept)
+        super().__init__(survey, weights, fit_intercept)
+        self._null_gradient = survey.cross
 
-    def evaluate(self, coef: Array, near: Point | None = None) -> Point:
-        eta = self.design.matvec(coef)
+    def _restricted(self, design: Design, columns: Array) -> Self:
+        other = super()._restricted(design, columns)
+        other._null_gradient = self._null_gradient[columns]
+        return other
+
+    def _rows(self, eta: Array, near: Point | None) -> _Rows:
         if self.offset is not None:
             eta += self.offset
         level = 0.0
@@ -49,18 +56,26 @@ class GLMFit(RowFit):
             eta += level
         else:
             slopes, curvatures = self.loss.derivatives(eta)
-        weights, values = self.weights, self.loss.values(eta)
-        weighted, stiff = weights * slopes, weights * curvatures
-        magnitude = np.sqrt(weighted @ slopes) + np.sqrt(stiff @ curvatures) * self.magnitude(
-            coef, self.base + abs(level)
+        return _Rows(self.weights * slopes, slopes, curvatures, self.loss.values(eta), eta, level)
+
+    def evaluate(self, coef: Array, near: Point | None = None) -> Point:
+        rows = self._rows(self.design.matvec(coef), near) if coef.any() else self._null
+        stiff, size = (
+            self.weights * rows.curvatures,
+            self.magnitude(coef, self.base + abs(rows.level)),
         )
+        magnitude = np.sqrt(rows.weighted_slopes @ rows.slopes)
+        magnitude += np.sqrt(stiff @ rows.curvatures) * size
         return Point(
-            float(weights @ values),
-            level - float(self.means @ coef),
+            float(self.weights @ rows.values),
+            rows.level - float(self.means @ coef),
             float(magnitude),
             float(stiff.sum()),
-            _Rows(weighted, slopes, curvatures, values, eta, level),
+            rows,
         )
+
+    def gradient(self, point: Point) -> Array:
+        return self._null_gradient if point.state is self._null else super().gradient(point)
 
     def _best_level(self, eta: Array, near: Point | None) -> tuple[float, Array, Array]:
         """The best intercept for `eta`, and the rows' derivatives there."""

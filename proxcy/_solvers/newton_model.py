@@ -18,6 +18,8 @@ FEWEST_SWEEPS = 12
 MOST_SWEEPS = 2000
 # The work that descent is expected to need yet, as a multiple of what it has taken so far.
 ROUNDS_AHEAD = 3
+# What descent costs besides its sweeps, in entries of a pass.
+SET_UP = 2e6
 LARGEST_QR = 3000
 
 
@@ -76,7 +78,7 @@ class NewtonModel:
             sweeps *= 2
         if self.descent_failed or (self.dense is not None and self.sweeps > 0):
             sweeps *= 5
-        return self.block_cost(fit, solves) <= sweeps
+        return self.block_cost(fit, solves) <= sweeps + SET_UP / (fit.pass_cost() + 1e5)
 
     def block(self, fit: Datafit, terms: Terms, point: Point) -> DenseModel:
         """The Gram block of the whole working set, keeping the part that is already there."""
