@@ -19,7 +19,7 @@ MOST_SWEEPS = 2000
 # The work that descent is expected to need yet, as a multiple of what it has taken so far.
 ROUNDS_AHEAD = 3
 # What descent costs besides its sweeps, in entries of a pass.
-SET_UP = 2e6
+SET_UP = 1e6
 LARGEST_QR = 3000
 
 
