@@ -2,6 +2,7 @@
 
 import math
 import sys
+import warnings
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,14 @@ from proxcy._errors import InfeasibleError
 from proxcy._typing import Array
 
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+
+
+def warn(message: str) -> None:
+    """Warn of input that probably does not mean what is read, at the first caller outside."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "proxcy":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def real_array(value: Any, name: str) -> Array:
@@ -203,10 +212,43 @@ def matrix(value: Any, name: str, *, operator: bool = False) -> Any:
     check_sparse(value, name)
     if value.dtype.kind not in "biuf":
         raise ValueError(f"{name} must hold real numbers, got dtype {value.dtype}.")
-    result = csr_array(value.copy().astype(FLOAT64, copy=False))
-    result.sum_duplicates()
+    result = csr_array(value.astype(FLOAT64) if value.dtype.kind == "f" else value.copy())
+    result.sum_duplicates()  # in their own type, as in `toarray`: True and True make True
+    result = result.astype(FLOAT64, copy=False)
     require_finite(result.data, name)
     return result
+
+
+def row_matrix(value: Any, name: str, *, operator: bool = False) -> Any:
+    """`matrix`, except that a dense or sparse vector is one row."""
+    if is_sparse(value):
+        value = _sparse_row(value) if len(value.shape) == 1 else value
+    elif not is_operator(value):
+        value = real_array(value, name)
+        value = value[None] if value.ndim == 1 else value
+    return matrix(value, name, operator=operator)
+
+
+def _sparse_row(vector: Any) -> Any:
+    from scipy.sparse import csr_array
+
+    # SciPy's own conversions would use the indices before they are checked.
+    vector = vector.tocoo() if vector.format == "dok" else vector
+    indices = vector.indices if vector.format == "csr" else vector.coords[0]
+    return csr_array((vector.data, indices, [0, len(indices)]), shape=(1, *vector.shape))
+
+
+def not_symmetric(matrix: Any, name: str) -> ValueError:
+    """Averaging with the transpose would halve a matrix of which only one triangle is stored."""
+    rows, columns = matrix.nonzero()
+    if (rows <= columns).all() or (rows >= columns).all():
+        return ValueError(
+            f"{name} must be symmetric, but it is triangular. If that is one half of the matrix, "
+            f"fill in the other: {name} + {name}.T - diag({name}.diagonal())."
+        )
+    return ValueError(
+        f"{name} must be symmetric; ({name} + {name}.T) / 2 has the same quadratic form."
+    )
 
 
 def check_sparse(value: Any, name: str) -> None:

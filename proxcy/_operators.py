@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks
+from proxcy import _checks, _labels
 from proxcy._errors import InfeasibleError
 from proxcy._kernels import elementwise, projections
 from proxcy._threads import parallel_map, split
@@ -46,6 +46,7 @@ def soft_threshold(x: ArrayLike, threshold: ArrayLike, *, out: Array | None = No
     """
     if out is None and (result := elementwise.plain_soft_threshold(x, threshold)) is not None:
         return result
+    _, (x, threshold) = _labels.together(x=x, threshold=threshold)
     threshold = _checks.weights(threshold, "threshold", infinite=True)
     return map_entries(elementwise.soft_threshold, _input(x, out), out, threshold=threshold)
 
@@ -79,6 +80,7 @@ def project_box(
     >>> project_box([-2.0, 0.3, 1.5], 0, 1)
     array([0. , 0.3, 1. ])
     """
+    _, (x, lower, upper) = _labels.together(x=x, lower=lower, upper=upper)
     lower, upper = _checks.bounds(lower, upper)
     return map_entries(elementwise.project_box, _input(x, out), out, lower=lower, upper=upper)
 

@@ -7,8 +7,8 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "proxcy"
 LAYERS = ["_typing", "_errors", "_threads", "_memory", "_kernels", "_config", "_checks"]
-LAYERS += ["_linalg", "_operators", "functions", "_metrics", "_designs", "_losses", "_problems"]
-LAYERS += ["_solvers", "_estimators", "plot", "__init__"]
+LAYERS += ["_labels", "_linalg", "_operators", "functions", "_metrics", "_designs", "_losses"]
+LAYERS += ["_problems", "_solvers", "_estimators", "plot", "__init__"]
 SOURCES = sorted(str(path.relative_to(PACKAGE)) for path in PACKAGE.rglob("*.py"))
 
 

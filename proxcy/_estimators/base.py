@@ -10,12 +10,18 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
-from proxcy import _checks
+from proxcy import _checks, _labels
 from proxcy._designs.chunked import gathered, is_dask
 from proxcy._estimators import chunked, finish, inputs, multipliers
-from proxcy._estimators.constraints import ConstraintKeywords, constrain
+from proxcy._estimators.constraints import (
+    ConstraintKeywords,
+    bound_ends,
+    constrain,
+    penalty_is_constant,
+)
 from proxcy._estimators.data import Data, linear_predictor
 from proxcy._estimators.docs import documented
+from proxcy._estimators.outliers import exposed
 from proxcy._estimators.parameters import choice, flag, per_feature, share
 from proxcy._metrics.terms import Terms
 from proxcy._problems.datafit import Datafit
@@ -68,6 +74,8 @@ class LinearModel(SolverKeywords, BaseEstimator, ABC):
 
     alpha: float
     l1_ratio: float
+    # scikit-learn's SelectFromModel keeps the nonzero coefficients of a model that says this.
+    penalty = "l1"
     _quadratic = False
 
     @documented
@@ -91,12 +99,33 @@ class LinearModel(SolverKeywords, BaseEstimator, ABC):
     def _read(self, X: Any, y: Any, sample_weight: Any, offset: Any = None) -> Data:
         """Check the data, and record what is learnt from all of it rather than from a fold."""
         if is_dask(X):
-            return chunked.read(self, X, {"y": y, "sample_weight": sample_weight, "offset": offset})
-        y, sample_weight, offset = gathered(y, sample_weight, offset)
+            vectors = {"y": y, "sample_weight": sample_weight, "offset": offset}
+            data: Data = chunked.read(self, X, vectors)
+        else:
+            data = self._read_in_memory(X, *gathered(y, sample_weight, offset))
+        self._check_labels(data.names)
+        return data
+
+    def _read_in_memory(self, X: Any, y: Any, weights: Any, offset: Any) -> Data:
+        y, weights, offset = _labels.by_row(X, y=y, sample_weight=weights, offset=offset)
         X, names = inputs.read_features(self, X, reset=True)
+        inputs.record(self, "_target_labels", _labels.column_names(y))
         n = X.shape[0]
-        y, weights = self._read_target(y, inputs.read_weights(sample_weight, n), n)
-        return Data(X, names, y, weights, self._read_offset(offset, n))
+        y, weights = self._read_target(y, inputs.read_weights(weights, n), n)
+        weights, offset = exposed(y, weights, self._read_offset(offset, n))
+        return Data(X, names, y, weights, offset)
+
+    def _check_labels(self, names: Sequence[Any], **others: Any) -> None:
+        """If X has no names to match them to, the labelled arguments must agree on an order."""
+        if not isinstance(names, range):
+            return
+        for name in ("penalty_weights", "groups", "D", "A_eq", "A_ub"):
+            if (value := getattr(self, name, None)) is not None:
+                others[name] = value
+        if (bounds := getattr(self, "bounds", None)) is not None:
+            others["bounds[0]"], others["bounds[1]"] = bound_ends(bounds, names)
+        tables = {name: value for name, value in others.items() if not _labels.is_dict(value)}
+        _labels.agreed({name: _labels.first_labels(value) for name, value in tables.items()})
 
     def _read_target(self, y: Any, weights: Array | None, n: int) -> tuple[Array, Array | None]:
         return inputs.read_target(y, n), weights
@@ -201,7 +230,13 @@ class LinearModel(SolverKeywords, BaseEstimator, ABC):
         return None if start is None else start[None]
 
     def _finish(self, problem: Problem, found: Solutions, alphas: Array) -> None:
-        """Make exact the structure that solvers reach only to round-off."""
+        """Make exact the structure that solvers reach only to round-off, and judge the answers."""
+        if alphas[0] > 0 and penalty_is_constant(problem.terms):
+            _checks.warn(
+                "alpha has no effect: the constraints fix the signs of the coefficients and their "
+                "sum, and so the L1 penalty, as on a simplex. Set alpha=0, or use l1_ratio < 1 or "
+                "unequal penalty_weights."
+            )
         if isinstance(self, ConstraintKeywords) and self.monotone is not None:
             direction = 1 if self.monotone == "increasing" else -1
             _, fit, terms = problem
@@ -223,11 +258,12 @@ class LinearModel(SolverKeywords, BaseEstimator, ABC):
 def predictor(model: Any, X: Any, offset: Any = None) -> Array:
     """``X @ coef_.T + intercept_ + offset`` for a fitted model and X as the user brought it."""
     check_is_fitted(model, "coef_")
+    (offset,) = _labels.by_row(X, offset=offset)
     X, names = inputs.read_features(model, X, reset=False)
     inputs.require_finite_matrix(X, names)
     coefs = np.asarray(model.coef_)
     if coefs.shape[-1:] != X.shape[1:]:
         raise ValueError(f"X has {X.shape[1]} features, but coef_ has shape {coefs.shape}. Refit.")
-    offset = inputs.read_row_values(offset, X.shape[0], "offset")
+    offset = inputs.read_row_values(offset, X.shape[0], "offset", minus_infinity=True)
     eta = linear_predictor(X, coefs, model.intercept_, offset).T
     return eta.astype(np.float32) if X.dtype == coefs.dtype == np.float32 else eta

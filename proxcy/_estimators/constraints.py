@@ -1,17 +1,22 @@
 """The constraint keywords, and their translation into bounds, rows and balls."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import lsmr
 
-from proxcy import _checks
+from proxcy import _checks, _labels
 from proxcy._errors import InfeasibleError
-from proxcy._estimators.parameters import choice, in_order, per_feature
+from proxcy._estimators.parameters import choice, per_feature
 from proxcy._metrics.terms import Rows, Terms
 from proxcy._typing import Array
+
+ENDS = ("lower", "upper")
+# The steps and the relative residual with which a vector is sought in the span of the equalities.
+SPAN_STEPS, SPAN_TOL = 100, 1e-10
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -65,6 +70,25 @@ def constrain(terms: Terms, keywords: ConstraintKeywords, names: Sequence[Any]) 
     return terms
 
 
+def penalty_is_constant(terms: Terms) -> bool:
+    """Whether an L1 penalty has the same value wherever the constraints hold, as on a simplex.
+
+    It does if the bounds fix its signs, which makes it linear, and the equalities fix that sum.
+    """
+    rows, free = terms.rows, terms.lower < terms.upper
+    if rows is None or terms.l2[free].any() or not terms.l1[free].any():
+        return False
+    signs = (terms.lower >= 0) * 1.0 - (terms.upper <= 0)
+    equal = rows.lower == rows.upper
+    if not equal.any() or terms.l1[free & (signs == 0)].any():
+        return False
+    gradient = (signs * terms.l1)[free] / terms.l1[free].max()
+    normals = rows.matrix[equal][:, free].T
+    with np.errstate(all="ignore"):
+        multipliers = lsmr(normals, gradient, atol=0, btol=0, maxiter=SPAN_STEPS)[0]
+        return bool((np.abs(normals @ multipliers - gradient) <= SPAN_TOL).all())
+
+
 def differences(size: int) -> Any:
     """The sparse matrix that takes each entry from the next."""
     columns = np.arange(1, 2 * size - 1) // 2
@@ -74,9 +98,7 @@ def differences(size: int) -> Any:
 
 def feature_matrix(value: Any, name: str, n_features: int) -> Any:
     """A matrix with a column for each feature. A vector is one row."""
-    if not _checks.is_sparse(value):
-        value = np.atleast_2d(_checks.real_array(value, name))
-    matrix = _checks.matrix(value, name)
+    matrix = _checks.row_matrix([value] if np.isscalar(value) else value, name)
     if matrix.shape[1] != n_features:
         raise ValueError(
             f"{name} must have a column for each of the {n_features} features, "
@@ -93,23 +115,81 @@ def _is_pair(value: Any) -> bool:
     return (isinstance(value, tuple | list) or np.ndim(value) > 0) and len(value) == 2
 
 
-def _bounds(bounds: Any, names: Sequence[Any]) -> tuple[Array, Array]:
-    ends: Any = (None, None) if bounds is None else bounds
-    if isinstance(bounds, Mapping):
-        if not all(map(_is_pair, bounds.values())):
+def bound_ends(bounds: Any, names: Sequence[Any]) -> tuple[Any, Any]:
+    """The lower and the upper bounds, each as `per_feature` takes it."""
+    if bounds is None:
+        return None, None
+    if (columns := _labels.column_names(bounds)) is not None:
+        return _table_ends(bounds, columns, names)
+    keys = _labels.labels_of(bounds)
+    if keys is not None:
+        pairs = [pair for _, pair in bounds.items()]
+        if all(map(_is_pair, pairs)):
+            ends = [bound_ends(tuple(p) if type(p) is list else p, ()) for p in pairs]
+            lower, upper = (
+                {key: pair[k] for key, pair in zip(keys, ends) if pair[k] is not None}
+                for k in (0, 1)
+            )
+            return lower, upper
+        if set(keys) == set(ENDS):
+            return bounds["lower"], bounds["upper"]
+        if _labels.is_dict(bounds) or not set(keys).isdisjoint(names) and keys != [0, 1]:
             raise ValueError("Each value of bounds must be a pair (lower, upper).")
-        ends = [{key: v[k] for key, v in bounds.items() if v[k] is not None} for k in (0, 1)]
     elif hasattr(bounds, "lb"):
-        ends = np.squeeze(bounds.lb), np.squeeze(bounds.ub)
+        return np.squeeze(bounds.lb), np.squeeze(bounds.ub)
     # With two features SciPy's list of pairs has the shape of (lower, upper), and another meaning.
-    pairs = isinstance(bounds, list) and all(isinstance(e, tuple) and len(e) == 2 for e in bounds)
-    if pairs or not _is_pair(ends):
+    listed = isinstance(bounds, list) and all(isinstance(e, tuple) and len(e) == 2 for e in bounds)
+    if listed or not _is_pair(bounds):
         raise ValueError(
             "bounds must be (lower, upper), a scipy.optimize.Bounds or {column: (lower, upper)}. "
-            "For a list of pairs, one a feature, pass tuple(zip(*pairs))."
+            "For a list of pairs, one a feature, pass Bounds(*zip(*pairs)) or "
+            "dict(enumerate(pairs))."
         )
+    lower, upper = bounds
+    return lower, upper
+
+
+def _table_ends(table: Any, columns: list[Any], names: Sequence[Any]) -> tuple[Any, Any]:
+    """From a table with a column for each end, or else with a row for each."""
+    rows = _labels.labels_of(table, _labels.ROWS) or []
+    if set(columns) <= set(ENDS):
+        lower, upper = (table[end] if end in columns else None for end in ENDS)
+    elif len(columns) == 2 and not _labels.is_default(rows) and set(rows) <= set(names):
+        lower, upper = table.iloc[:, 0], table.iloc[:, 1]
+    elif len(table) != 2:
+        raise ValueError('A table of bounds must have the columns "lower" and "upper".')
+    elif rows:
+        lower, upper = (table.loc[end] for end in ENDS) if set(rows) == set(ENDS) else table.iloc
+    else:
+        lower, upper = table[:1], table[1:]
+    return lower, upper
+
+
+def _warn_of_two_pairs(bounds: Any, lower: Array, upper: Array) -> None:
+    """On two features, ``(lower, upper)`` has the shape of SciPy's pair for each feature."""
+    plain = tuple | list | np.ndarray
+    if not (
+        isinstance(bounds, plain) and all(isinstance(e, plain) and _is_pair(e) for e in bounds)
+    ):
+        return
+    could_be_pairs = all(low is None or high is None or low < high for low, high in bounds)
+    # A tuple of two lists or arrays is the usual way to write (lower, upper).
+    usual = isinstance(bounds, tuple) and not isinstance(bounds[0], tuple)
+    same = lower[1] == upper[0] or np.isinf([lower, upper]).all()
+    if could_be_pairs and not same and not (usual and (lower < upper).all()):
+        _checks.warn(
+            f"bounds is read as lower={lower.tolist()} and upper={upper.tolist()}, not as a pair "
+            "for each of the two features. To say which is meant, pass "
+            "scipy.optimize.Bounds(lower, upper) or {column: (lower, upper)}."
+        )
+
+
+def _bounds(bounds: Any, names: Sequence[Any]) -> tuple[Array, Array]:
+    ends = bound_ends(bounds, names)
     lower = per_feature(ends[0], names, "bounds", -np.inf)
     upper = per_feature(ends[1], names, "bounds", np.inf)
+    if len(names) == 2:
+        _warn_of_two_pairs(bounds, lower, upper)
     if (empty := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
         j = int(empty.argmax())
         raise InfeasibleError(
@@ -123,7 +203,8 @@ def _bounds(bounds: Any, names: Sequence[Any]) -> tuple[Array, Array]:
 def _system(matrix: Any, side: Any, kind: str, names: Sequence[Any]) -> tuple[Any, Array]:
     if matrix is None or side is None:
         raise ValueError(f"A_{kind} and b_{kind} must be given together.")
-    matrix = feature_matrix(in_order(matrix, names, f"A_{kind}"), f"A_{kind}", len(names))
+    matrix, side = _labels.system(matrix, side, names, f"A_{kind}", f"b_{kind}")
+    matrix = feature_matrix(matrix, f"A_{kind}", len(names))
     side = np.ravel(_checks.numbers(side, f"b_{kind}", infinite=kind == "ub"))
     if len(side) != matrix.shape[0]:
         raise ValueError(

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.metrics import d2_tweedie_score
 
-from proxcy import _checks
+from proxcy import _checks, _labels
 from proxcy._designs.chunked import gathered
 from proxcy._estimators import inputs
 from proxcy._estimators.base import LinearModel, Problem, predictor
@@ -19,7 +19,7 @@ from proxcy._estimators.data import Data, linear_predictor
 from proxcy._estimators.docs import documented
 from proxcy._estimators.lazy import blockwise
 from proxcy._estimators.least_squares import LinearRegressor
-from proxcy._estimators.outliers import read_offset, refuse_outliers
+from proxcy._estimators.outliers import exposed, read_offset, refuse_outliers
 from proxcy._estimators.parameters import choice
 from proxcy._losses import HuberLoss, Loss, PoissonLoss
 from proxcy._problems.datafit import Datafit
@@ -101,7 +101,8 @@ class SparsePoissonRegressor(RegressorMixin, GeneralizedLinearModel):
         ----------
         {data}
         offset : array_like of shape (n_samples,), optional
-            Added to the linear predictor; usually the log of the exposure.
+            Added to the linear predictor; usually the log of the exposure. A row with ``-inf`` must
+            have a count of 0, and is left out.
 
         Returns
         -------
@@ -145,9 +146,15 @@ class SparsePoissonRegressor(RegressorMixin, GeneralizedLinearModel):
         -------
         float
         """
-        y, means, sample_weight = gathered(y, self.predict(X, offset), sample_weight)
+        y, weights, offset = _labels.by_row(X, y=y, sample_weight=sample_weight, offset=offset)
+        y, means, weights, offset = gathered(y, self.predict(X, offset), weights, offset)
+        if offset is not None:
+            n = len(means)
+            y, weights = inputs.read_target(y, n), inputs.read_weights(weights, n)
+            offset = inputs.read_row_values(offset, n, "offset", minus_infinity=True)
+            weights, _ = exposed(y, weights, offset)
         means = np.clip(means, 1e-300, 1e300)
-        return float(d2_tweedie_score(y, means, sample_weight=sample_weight, power=1))
+        return float(d2_tweedie_score(y, means, sample_weight=weights, power=1))
 
     def _read_target(self, y: Any, weights: Array | None, n: int) -> tuple[Array, Array | None]:
         y = inputs.read_target(y, n)
@@ -158,7 +165,7 @@ class SparsePoissonRegressor(RegressorMixin, GeneralizedLinearModel):
         return y, weights
 
     def _read_offset(self, offset: Any, n: int) -> Array | None:
-        return read_offset(offset, n)
+        return read_offset(offset, n, minus_infinity=True)
 
     def _datafit(self, data: Data) -> Datafit:
         if self.fit_intercept and not data.y[data.counted()].any():

@@ -5,13 +5,14 @@ X is not searched for NaN here: a design's first pass does that.
 
 import math
 from collections.abc import Sequence, Sized
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, column_or_1d, validate_data
 
-from proxcy import _checks
+from proxcy import _checks, _labels
 from proxcy._designs.base import NonFiniteError
 from proxcy._threads import parallel_map, split
 from proxcy._typing import Array
@@ -23,11 +24,9 @@ def read_matrix(X: Any) -> tuple[Any, Sequence[Any]]:
     """X as a float array or a well-formed sparse matrix, and what its columns are called."""
     if hasattr(X, "collect_schema") and not hasattr(X, "to_numpy"):
         raise TypeError("X is a lazy frame. Call its collect() first.")
-    names = None
     if type(X) is np.ndarray and X.ndim == 2 and X.dtype in _FLOATS and X.size:
         return X, range(X.shape[1])
-    if hasattr(X, "columns") and hasattr(X, "dtypes"):
-        names = list(X.columns)
+    if (names := _labels.column_names(X)) is not None:
         X = _from_frame(X, names)
     if _checks.is_sparse(X):
         _checks.check_sparse(X, "X")
@@ -42,15 +41,61 @@ def read_matrix(X: Any) -> tuple[Any, Sequence[Any]]:
 def read_features(estimator: Any, X: Any, *, reset: bool) -> tuple[Any, Sequence[Any]]:
     """`read_matrix`, and record the number and names of the features, or hold X to the record."""
     matrix, names = read_matrix(X)
+    if reset:
+        # scikit-learn records names only if they are text.
+        named = not isinstance(names, range)
+        record(estimator, "_column_labels", names if named and type(names[0]) is not str else None)
+        if named:
+            _warn_of_categories(X, names)
+    elif not isinstance(names, range):
+        _require_order(names, getattr(estimator, "_column_labels", None))
     unnamed = type(X) is np.ndarray or _checks.is_sparse(X)
     if unnamed and not hasattr(estimator, "feature_names_in_"):
         if reset:
             estimator.n_features_in_ = len(names)
         if getattr(estimator, "n_features_in_", None) == len(names):
             return matrix, names
-    named = matrix if isinstance(names, range) else X
-    validate_data(estimator, named, reset=reset, skip_check_array=True)
+    checked = matrix if isinstance(names, range) else X
+    validate_data(estimator, checked, reset=reset, skip_check_array=True)
     return matrix, names
+
+
+def record(estimator: Any, attribute: str, labels: _labels.Labels) -> None:
+    """Keep the labels that a fit saw, or forget those of the last one."""
+    if labels is None:
+        vars(estimator).pop(attribute, None)
+    else:
+        setattr(estimator, attribute, labels)
+
+
+def _require_order(names: Sequence[Any], fitted: _labels.Labels) -> None:
+    if fitted is None or names == fitted:
+        return
+    if set(names) == set(fitted) or not (_labels.is_default(names) or _labels.is_default(fitted)):
+        raise ValueError(
+            "The feature names of X must be those that were passed to fit, in the same order."
+        )
+
+
+def _column_types(frame: Any) -> list[Any]:
+    return list(frame.dtypes) if hasattr(frame, "dtypes") else frame.schema.types
+
+
+def _warn_of_categories(frame: Any, names: Sequence[Any]) -> None:
+    """Categories of text are refused, and two numbers are as good as an indicator."""
+    for j, dtype in enumerate(_column_types(frame)):
+        if hasattr(dtype, "categories") and _labels.is_pandas(frame):
+            count = len(dtype.categories)
+        elif hasattr(getattr(dtype, "pyarrow_dtype", dtype), "index_type"):  # Arrow's dictionary
+            count = len((frame.iloc[:, j] if _labels.is_pandas(frame) else frame[j]).unique())
+        else:
+            continue
+        if count > 2:
+            _checks.warn(
+                f"Column {names[j]!r} of X is categorical, but is read as one number with one "
+                "coefficient. Encode it with OneHotEncoder or get_dummies to give each category "
+                "its own, or convert it to float if it is a quantity."
+            )
 
 
 def _not_numbers(name: Any, what: object) -> ValueError:
@@ -59,13 +104,24 @@ def _not_numbers(name: Any, what: object) -> ValueError:
     )
 
 
+def _is_temporal(dtype: Any) -> bool:
+    if type(dtype).__module__.startswith("pyarrow"):
+        from pyarrow.types import is_temporal
+
+        return is_temporal(dtype)
+    return getattr(dtype, "kind", "f") in "mM" or getattr(dtype, "is_temporal", bool)()
+
+
 def _from_frame(frame: Any, names: list[Any]) -> Any:
-    dtypes = list(frame.dtypes)
+    dtypes = _column_types(frame)
     for name, dtype in zip(names, dtypes):
         # A frame would hand over its dates as counts of some unit, without a word.
-        if getattr(dtype, "kind", "f") in "mM" or getattr(dtype, "is_temporal", bool)():
+        if _is_temporal(dtype):
             raise _not_numbers(name, f"dates or times ({dtype})")
-    if dtypes and all(getattr(dtype, "fill_value", None) == 0 for dtype in dtypes):
+    if not hasattr(frame, "to_numpy"):  # Arrow
+        return np.asarray(frame) if dtypes else np.zeros((len(frame), 0))
+    fills = [getattr(dtype, "fill_value", None) for dtype in dtypes]
+    if fills and all(isinstance(fill, Real | np.bool_) and fill == 0 for fill in fills):
         return frame.sparse.to_coo()
     kinds = {getattr(dtype, "kind", "O") for dtype in dtypes}
     if kinds <= set("biuf") and not all(dtype == np.float32 for dtype in dtypes):
@@ -83,6 +139,10 @@ def _compressed(X: Any) -> Any:
     if X.format not in ("csr", "csc"):
         X = csc_array(X.copy())
     if X.dtype not in _FLOATS:
+        X = type(X)((X.data, X.indices, X.indptr), shape=X.shape)
+        if not X.has_canonical_format:
+            X = X.copy()
+            X.sum_duplicates()  # in their own type, as in `toarray`: True and True make True
         X = type(X)((X.data.astype(float), X.indices, X.indptr), shape=X.shape)
     return X
 
@@ -190,11 +250,14 @@ def read_labels(y: Any, n: int) -> tuple[Array, Array]:
     return classes, np.searchsorted(classes, y)
 
 
-def read_row_values(values: Any, n_samples: int, name: str) -> Array | None:
-    """A finite number for each row, from one for each or one for all."""
+def read_row_values(
+    values: Any, n_samples: int, name: str, *, minus_infinity: bool = False
+) -> Array | None:
+    """A number for each row, from one for each or one for all: finite, or `minus_infinity`."""
     if values is None:
         return None
-    values = _checks.finite_array(values, name)
+    values = _checks.real_array(values, name).astype(float, copy=False)
+    _checks.require_finite(np.maximum(values, 0) if minus_infinity else values, name)
     if values.ndim == 0:
         return np.full(n_samples, values)
     if values.ndim != 1:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from proxcy import _checks
+from proxcy import _checks, _labels
 from proxcy._estimators import inputs
 from proxcy._estimators.base import Problem
 from proxcy._estimators.data import Data
@@ -100,6 +100,9 @@ def enet_path(
     )
     data = model._read(X, y, sample_weight)
     shape = (*data.y.shape[1:], len(data.names))
+    coef_init = _labels.aligned(coef_init, data.names, "coef_init")
+    if len(shape) == 2:
+        coef_init = _labels.aligned(coef_init, _labels.column_names(y), "coef_init", _labels.ROWS)
     start = None if coef_init is None else _checks.finite_array(coef_init, "coef_init")
     if start is not None and start.shape != shape:
         raise ValueError(f"coef_init must have shape {shape}, got {start.shape}.")

@@ -11,7 +11,7 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.metadata_routing import UNUSED
 
-from proxcy import _linalg
+from proxcy import _labels, _linalg
 from proxcy._designs.chunked import gathered
 from proxcy._estimators import finish, inputs
 from proxcy._estimators.base import LinearModel, Problem, SolverKeywords, predictor
@@ -44,6 +44,9 @@ class LinearRegressor(RegressorMixin):
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The coefficient of determination of `predict`, averaged over the targets."""
         y, predicted, weights = gathered(y, self.predict(X), sample_weight)
+        y, weights = _labels.by_row(X, y=y, sample_weight=weights)
+        if _labels.column_names(y) is not None and np.ndim(predicted) == 2:
+            y = _labels.aligned(y, getattr(self, "_target_labels", None), "y")
         return float(r2_score(y, predicted, sample_weight=weights))
 
 

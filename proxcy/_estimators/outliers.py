@@ -16,14 +16,39 @@ RATIO = 1e9
 LARGEST_OFFSET = 1e6
 
 
-def read_offset(offset: Any, n_samples: int) -> Array | None:
-    values = read_row_values(offset, n_samples, "offset")
-    if values is not None and (size := np.abs(values).max()) > LARGEST_OFFSET:
+def read_offset(offset: Any, n_samples: int, *, minus_infinity: bool = False) -> Array | None:
+    """The log of each row's exposure, and `minus_infinity` for none if `exposed` will follow."""
+    values = read_row_values(offset, n_samples, "offset", minus_infinity=minus_infinity)
+    if values is None:
+        return None
+    if (size := np.abs(values).max(where=values > -np.inf, initial=0)) > LARGEST_OFFSET:
         raise ValueError(
             f"offset has a value of size {size:.1e}, beside which X w is lost to round-off. Pass "
-            "the log of the exposure, and drop the rows that have none."
+            "the log of the exposure, which is -inf where there is none."
         )
     return values
+
+
+def exposed(
+    y: Array, weights: Array | None, offset: Array | None, *, whole: bool = True
+) -> tuple[Array | None, Array | None]:
+    """The weights and a finite offset that leave out the rows without exposure.
+
+    Some row must remain, unless these are not the `whole` of the rows.
+    """
+    if offset is None or not (absent := offset == -np.inf).any():
+        return weights, offset
+    weights = np.ones(len(y)) if weights is None else weights
+    if (impossible := absent & (y != 0) & (weights > 0)).any():
+        row = impossible.argmax()
+        raise ValueError(
+            f"Row {row} has no exposure (its offset is -inf) but a count of {y[row]:g}, which no "
+            "rate can explain. Correct its exposure, or drop it."
+        )
+    weights = np.where(absent, 0.0, weights)
+    if whole and not weights.any():
+        raise ValueError("offset is -inf in every row that has weight, so none has any exposure.")
+    return weights, np.where(absent, 0.0, offset)
 
 
 def refuse_outliers(data: Data, deviations: Array, negligible: Array) -> None:

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from proxcy import _checks
+from proxcy import _labels
 from proxcy._estimators import finish
 from proxcy._estimators.base import Problem
 from proxcy._estimators.constraints import differences, feature_matrix
 from proxcy._estimators.docs import documented
 from proxcy._estimators.least_squares import LeastSquaresModel
-from proxcy._estimators.parameters import in_order, positions, share
+from proxcy._estimators.parameters import share
 from proxcy._metrics.terms import Groups, Rows, Terms
 from proxcy._solvers.batch import Solutions
 from proxcy._typing import Array
@@ -38,13 +38,15 @@ class GroupLasso(LeastSquaresModel):
     Parameters
     ----------
     {alpha}
-    groups : int, array_like of shape (n_features,) or list of lists, optional
+    groups : int, array_like of shape (n_features,), list of lists or dict, optional
         The size of consecutive groups; a label for each feature; or each group's positions or
         column names, where a feature in no list is in no group norm. Groups may not overlap. By
-        default each feature is its own group.
+        default each feature is its own group. A dict is ``{column: label}`` or
+        ``{label: columns}``.
     {l1_ratio}
-    group_weights : float or array_like of shape (n_groups,), default 1.0
-        For labels, in their sorted order. The root of each group's size is a common choice.
+    group_weights : float, array_like of shape (n_groups,) or {label: weight}, default 1.0
+        For labels, an array is in their sorted order. The root of each group's size is a common
+        choice, and ``inf`` drops a group.
     {solving}
 
     Attributes
@@ -72,7 +74,10 @@ class GroupLasso(LeastSquaresModel):
         ratio = share(self.l1_ratio, "l1_ratio")
         weights, scales, lower, upper = self._feature_weights(names, deviations)
         labels, strengths = self._partition(names)
-        scales, strengths = weights * scales, (1 - ratio) * strengths
+        dropped = strengths == np.inf
+        lower[dropped[labels]] = upper[dropped[labels]] = 0.0
+        scales = weights * scales
+        strengths = (1 - ratio) * np.where(dropped, 1.0, strengths)
         l1, l2 = ratio * scales, np.zeros(len(names))
         if len(strengths) == len(names) or ratio == 1:  # the norm of one entry is its size
             return Terms(l1 + strengths[labels] * scales, l2, lower, upper)
@@ -81,19 +86,21 @@ class GroupLasso(LeastSquaresModel):
 
     def _partition(self, names: Sequence[Any]) -> tuple[Array, Array]:
         """Each feature's group, and each group's weight."""
-        groups = 1 if self.groups is None else in_order(self.groups, names, "groups")
+        groups, weights = 1 if self.groups is None else self.groups, self.group_weights
+        if _labels.is_dict(groups) and groups and all(map(np.ndim, groups.values())):
+            weights = _labels.aligned(weights, list(groups), "group_weights")
+            groups = list(groups.values())
+        elif self.groups is None:
+            weights = _labels.aligned(weights, names, "group_weights")
         if isinstance(groups, list | tuple):
             groups = [
-                positions(list(group), names, "groups")
+                _labels.positions(list(group), names, "groups")
                 if np.ndim(group) == 1 and any(isinstance(member, str) for member in group)
                 else group
                 for group in groups
             ]
-        weights = self.group_weights
-        if hasattr(weights, "keys") and np.iterable(groups):
-            if all(np.ndim(label) == 0 for label in groups):
-                weights = in_order(weights, np.unique(list(groups)).tolist(), "group_weights")
-        weights = _checks.weights(weights, "group_weights")
+        else:
+            groups = _labels.aligned(groups, names, "groups")
         try:
             labels, weights = GroupL2(groups, weights)._partition(len(names))
         except ValueError as error:
@@ -140,7 +147,7 @@ class GeneralizedLasso(LeastSquaresModel):
     def _terms(self, names: Sequence[Any], deviations: Array) -> Terms:
         p = len(names)
         weights, scales, lower, upper = self._feature_weights(names, deviations)
-        D = in_order(self.D, names, "D")
+        D = _labels.aligned(self.D, names, "D")
         matrix = differences(p) if D is None else feature_matrix(D, "D", p)
         matrix = sparse.csr_array(matrix @ sparse.diags_array(weights * scales))
         matrix.eliminate_zeros()

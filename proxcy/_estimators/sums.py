@@ -5,13 +5,13 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks, _linalg
+from proxcy import _checks, _labels, _linalg
 from proxcy._errors import warn_unconverged
 from proxcy._estimators import inputs
 from proxcy._estimators.base import Problem
 from proxcy._estimators.data import Data
 from proxcy._estimators.least_squares import LeastSquaresModel
-from proxcy._estimators.parameters import flag, in_order
+from proxcy._estimators.parameters import flag
 from proxcy._metrics.terms import Terms
 from proxcy._problems.least_squares import GramFit
 from proxcy._problems.moments import resolves
@@ -46,7 +46,8 @@ def fit_from_sums(
     estimator : Lasso, ElasticNet, ConstrainedLeastSquares, GroupLasso or GeneralizedLasso
         Fitted in place.
     XtX : array_like or DataFrame of shape (n_features, n_features)
-        ``X.T @ X``, not centred and not divided. A frame's columns name the features.
+        ``X.T @ X``, not centred and not divided. A frame's columns name the features, and its
+        index, `Xty` and `X_sum` are matched to them by label.
     Xty : array_like of shape (n_features,)
         ``X.T @ y``.
     n_samples : float
@@ -81,9 +82,11 @@ def fit_from_sums(
     if X_sum is None and flag(estimator.standardize, "standardize"):
         raise ValueError("standardize=True needs X_sum.")
     n = _checks.positive(n_samples, "n_samples")
-    matrix, names = inputs.read_features(estimator, XtX, reset=True)
+    matrix, names = inputs.read_features(estimator, _labels.square(XtX, "XtX"), reset=True)
     p = len(names)
-    Xty, X_sum = in_order(Xty, names, "Xty"), in_order(X_sum, names, "X_sum")
+    estimator._check_labels(names, Xty=Xty, X_sum=X_sum)
+    Xty = _labels.aligned(Xty, names, "Xty", _labels.ROWS)
+    X_sum = _labels.aligned(X_sum, names, "X_sum", _labels.ROWS)
     yty = None if yty is None else _checks.nonnegative(yty, "yty")
     gram = _sums(matrix.toarray() if _checks.is_sparse(matrix) else matrix, "XtX", (p, p)) / n
     cross = _sums(Xty, "Xty", (p,)) / n
@@ -91,7 +94,7 @@ def fit_from_sums(
     y_mean = float(_sums(y_sum, "y_sum", ())) / n if centred else 0.0
     sizes = np.sqrt(np.abs(gram.diagonal()))
     if (np.abs(gram - gram.T) > INCONSISTENT * np.outer(sizes, sizes)).any():
-        raise ValueError("XtX must be symmetric.")
+        raise _checks.not_symmetric(gram, "XtX")
 
     with single_blas:
         variances = gram.diagonal() - means**2

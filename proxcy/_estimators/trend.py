@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
-from proxcy import _checks
+from proxcy import _checks, _labels
 from proxcy._estimators import inputs
 from proxcy._metrics.series import breaks, evaluate, fit_series, read_series
 from proxcy._typing import Array
@@ -103,6 +103,7 @@ class TrendFilter(RegressorMixin, BaseEstimator):
         TrendFilter
             This estimator.
         """
+        y, sample_weight = _labels.by_row(X, y=y, sample_weight=sample_weight)
         x = self._positions(X, reset=True)
         inputs.require_target(y)
         values = column_or_1d(_checks.real_array(y, "y"), warn=True)
@@ -140,6 +141,7 @@ class TrendFilter(RegressorMixin, BaseEstimator):
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The coefficient of determination of `predict`, on the rows where y is not a gap."""
+        y, sample_weight = _labels.by_row(X, y=y, sample_weight=sample_weight)
         predicted, values = self.predict(X), column_or_1d(_checks.real_array(y, "y"))
         inputs.require_rows(values, len(predicted), "y")
         seen, weights = ~np.isnan(values), inputs.read_weights(sample_weight, len(values))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks, _linalg
+from proxcy import _checks, _labels, _linalg
 from proxcy._kernels import banded
 from proxcy._metrics.interior import dot
 from proxcy._typing import Array
@@ -277,7 +277,7 @@ def as_metric(H: Any, n: int) -> Metric:
     if _checks.is_operator(H):
         raise TypeError("H must be a number, an array, a sparse matrix, a Diagonal or a Banded.")
     if not (isinstance(H, Metric) or _checks.is_sparse(H)):
-        H = _checks.real_array(H, "H")
+        H = _checks.real_array(_labels.square(H, "H"), "H")
         if H.ndim < 2:
             H = Diagonal(H if H.ndim else np.full(n, _checks.nonnegative(H, "H")))
     if H.shape != (n, n):
@@ -289,10 +289,10 @@ def as_metric(H: Any, n: int) -> Metric:
     return Diagonal(H._diagonal) if isinstance(H, Banded) and len(H._band) == 1 else H
 
 
-def _require_symmetric(asymmetry: Array, scale: Array, dtype: np.dtype[Any]) -> None:
+def _require_symmetric(H: Any, asymmetry: Array, scale: Array, dtype: np.dtype[Any]) -> None:
     """Allow the round-off of forming H, in the precision that it came in."""
     if np.any(np.abs(asymmetry) > (1e-4 if dtype == np.float32 else 1e-9) * scale):
-        raise ValueError("H must be symmetric; (H + H.T) / 2 has the same quadratic form.")
+        raise _checks.not_symmetric(H, "H")
 
 
 def band_of(matrix: Array, reach: int) -> Array:
@@ -307,7 +307,7 @@ def _from_dense(H: Array) -> Metric:
     matrix, n = _checks.finite_array(H, "H"), len(H)
     if not np.array_equal(matrix, matrix.T):
         root = np.sqrt(np.abs(matrix.diagonal()))
-        _require_symmetric(matrix - matrix.T, np.outer(root, root), H.dtype)
+        _require_symmetric(H, matrix - matrix.T, np.outer(root, root), H.dtype)
         matrix = matrix / 2 + matrix.T / 2
     if not matrix[0, n // 8 + 1 :].any():
         filled = matrix != 0
@@ -321,7 +321,8 @@ def _from_sparse(H: Any) -> Metric:
     n, dtype = H.shape[0], H.dtype
     _checks.check_sparse(H, "H")
     # By symmetry CSC reads as CSR, and the kernels add up duplicates, so neither is converted.
-    H = H if H.format in ("csr", "csc") else _checks.matrix(H, "H")
+    if H.format not in ("csr", "csc") or dtype.kind != "f":
+        H = _checks.matrix(H, "H")
     values = np.require(_checks.finite_array(H.data[: H.indptr[-1]], "H"), None, ("C", "A"))
     arrays = (
         np.require(H.indptr, np.intp, ("C", "A")),
@@ -334,11 +335,11 @@ def _from_sparse(H: Any) -> Metric:
         if not np.array_equal(band, mirror):
             root = np.sqrt(np.abs(band[0]))
             for k in range(1, reach + 1):
-                _require_symmetric((band[k] - mirror[k])[:-k], root[k:] * root[:-k], dtype)
+                _require_symmetric(H, (band[k] - mirror[k])[:-k], root[k:] * root[:-k], dtype)
             band = band / 2 + mirror / 2
         return Banded._of(band)
     H = _checks.matrix(H, "H")
     asymmetry, root = (H - H.T).tocoo(), np.sqrt(np.abs(H.diagonal()))
-    _require_symmetric(asymmetry.data, root[asymmetry.row] * root[asymmetry.col], dtype)
+    _require_symmetric(H, asymmetry.data, root[asymmetry.row] * root[asymmetry.col], dtype)
     H = H / 2 + H.T / 2
     return Dense(H.toarray(order="C")) if n <= 500 else Sparse(H)

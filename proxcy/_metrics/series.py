@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks
+from proxcy import _checks, _labels
 from proxcy._errors import warn_unconverged
 from proxcy._metrics.trend import Trend, TrendProblem
 from proxcy._threads import parallel_map
@@ -74,6 +74,11 @@ def trend_filter(
     >>> trend_filter([1.0, 2.0, np.nan, 4.0, 5.0], 1.0)
     array([1., 2., 3., 4., 5.])
     """
+    # The trend comes back in y's order, so y is what the others are matched to.
+    if _labels.is_dict(y):
+        _, (y, x, weights) = _labels.together(y=y, x=x, weights=weights)
+    else:
+        y, x, weights = _labels.by_row(None, y=y, x=x, weights=weights)
     values = _checks.real_array(y, "y")
     series = read_series(values, x, weights)
     trend, _ = fit_series(series, lam, order, tol, max_iter)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks
+from proxcy import _checks, _labels
 from proxcy._errors import warn_unconverged
 from proxcy._kernels import projections
 from proxcy._operators import deliver, packed
@@ -46,6 +46,8 @@ class Function(abc.ABC):
     _separable = False
     # h(a x) = a h(x) for a > 0: norms, seminorms and cones.
     _homogeneous = False
+    # The labels of the entries of x, if the arguments had any.
+    _entry_labels: _labels.Labels = None
 
     @abc.abstractmethod
     def __call__(self, x: ArrayLike) -> float:
@@ -104,7 +106,7 @@ class Function(abc.ABC):
 class Builtin(Function):
     """An immutable function that checks its input once, then calls `_value` or `_prox`."""
 
-    # The constructor's arguments, which are also attributes and the whole of a pickle.
+    # The constructor's arguments, which are also attributes. A pickle holds them and the labels.
     _parameters: tuple[str, ...] = ()
     # Whether `_prox` deals with NaN and infinity itself, which saves a pass over x.
     _screens_input = False
@@ -129,6 +131,9 @@ class Builtin(Function):
         """Raise if the function does not take an array of this shape."""
 
     def _point(self, x: ArrayLike, finite: bool = True) -> Array:
+        if type(x) is not np.ndarray:
+            _labels.agreed({type(self).__name__: self._entry_labels, "x": _labels.first_labels(x)})
+            x = _labels.aligned(x, _labels.first_labels(x), "x") if _labels.is_dict(x) else x
         array = _checks.real_array(x, "x")
         self._check_shape(array)
         if finite and not self._separable and max_norm(array) == math.inf:
@@ -152,6 +157,16 @@ class Builtin(Function):
     def _set(self, **attributes: Any) -> None:
         vars(self).update(attributes)
 
+    def _aligned(self, **arguments: Any) -> list[Any]:
+        """Arguments with a value for each entry of x, in the order of the first that has labels."""
+        labels, values = _labels.together(**arguments)
+        self._label(labels)
+        return values
+
+    def _label(self, labels: _labels.Labels) -> None:
+        if labels is not None and not _labels.is_default(labels):
+            self._set(_entry_labels=labels)
+
     def __setattr__(self, name: str, value: object) -> None:
         self._refuse_change(name)
         super().__setattr__(name, value)
@@ -170,6 +185,8 @@ class Builtin(Function):
         return tuple(getattr(self, name) for name in self._parameters)
 
     def __reduce_ex__(self, protocol: Any) -> Any:
+        if is_builtin(self) and self._entry_labels is not None:
+            return type(self), self._arguments(), {"_entry_labels": self._entry_labels}
         if is_builtin(self):
             return type(self), self._arguments()
         return super().__reduce_ex__(protocol)

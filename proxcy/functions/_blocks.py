@@ -59,6 +59,9 @@ class SeparableSum(Derived):
         self._build_on(*parts, functions=parts, blocks=tuple(items), _indices=tuple(indices))
         self._set(_size=size, _homogeneous=all(part._homogeneous for part in parts))
 
+    def _inherit_labels(self, parts: Sequence[Function]) -> None:
+        """Each part's labels are those of its own block alone."""
+
     def _check_shape(self, x: Array) -> None:
         exact = isinstance(self.blocks[0], int)
         if x.ndim != 1 or x.size < self._size or (exact and x.size > self._size):

@@ -1,13 +1,13 @@
 """Functions built from others by the rules that keep an exact prox."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks, _linalg
+from proxcy import _checks, _labels, _linalg
 from proxcy._typing import Array
 from proxcy.functions import _hessians
 from proxcy.functions._base import (
@@ -38,6 +38,17 @@ class Derived(Builtin):
 
     def _build_on(self, *parts: Function, **attributes: Any) -> None:
         self._set(_parts=parts, _separable=all(part._separable for part in parts), **attributes)
+        self._inherit_labels(parts)
+
+    def _inherit_labels(self, parts: Sequence[Function]) -> None:
+        """The parts see the entries of x in one order, so their labels must agree."""
+        named = {f"{type(h).__name__} (term {k})": h._entry_labels for k, h in enumerate(parts)}
+        self._label(_labels.agreed(named))
+
+    def _aligned(self, **arguments: Any) -> list[Any]:
+        if self._entry_labels is None:
+            return super()._aligned(**arguments)
+        return [_labels.aligned(v, self._entry_labels, name) for name, v in arguments.items()]
 
     def _require(self, name: str) -> None:
         for part in self._parts:
@@ -162,6 +173,7 @@ class Precompose(Derived):
 
     def __init__(self, function: Function, scale: float = 1.0, shift: ArrayLike = 0.0) -> None:
         self._build_on(check_function(function, "function"), function=function)
+        (shift,) = self._aligned(shift=shift)
         self._set(
             scale=_checks.number(scale, "scale"), shift=frozen(_checks.numbers(shift, "shift"))
         )
@@ -221,6 +233,9 @@ class PrecomposeOrthogonal(Derived):
 
     def __init__(self, function: Function, Q: Any) -> None:
         self._build_on(check_function(function, "function"), function=function)
+        Q = _labels.aligned(Q, function._entry_labels, "Q", _labels.ROWS)
+        self._set(_entry_labels=None)
+        self._label(_labels.column_names(Q))
         Q = _checks.matrix(Q, "Q", operator=True)
         if Q.shape[0] != Q.shape[1]:
             raise ValueError(f"Q must be square, got shape {Q.shape}; use proxcy.admm for others.")
@@ -289,6 +304,7 @@ class AddLinear(Derived):
 
     def __init__(self, function: Function, slope: ArrayLike, offset: float = 0.0) -> None:
         self._build_on(check_function(function, "function"), function=function)
+        (slope,) = self._aligned(slope=slope)
         self._set(slope=frozen(_checks.numbers(slope, "slope")))
         self._set(offset=_checks.number(offset, "offset"))
 
@@ -338,6 +354,7 @@ class Regularize(Derived):
     def __init__(self, function: Function, weight: float = 1.0, center: ArrayLike = 0.0) -> None:
         self._build_on(check_function(function, "function"), function=function)
         self._set(weight=_checks.nonnegative(weight, "weight"))
+        (center,) = self._aligned(center=center)
         self._set(center=frozen(_checks.numbers(center, "center")))
 
     def _check_shape(self, x: Array) -> None:

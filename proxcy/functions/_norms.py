@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks, _linalg
+from proxcy import _checks, _labels, _linalg
 from proxcy._kernels import projections, total_variation
 from proxcy._operators import HUGE, ROOM, buffers, project_l1_ball
 from proxcy._typing import Array
@@ -223,7 +223,8 @@ class GroupL2(Homogeneous):
         A size cuts x into consecutive groups of that size. A 1-D array gives each entry a label.
         Index lists name each group's entries, and an entry in none is not penalised.
     weight : float or array_like, default 1.0
-        Non-negative: one for all, or one for each group (for labels, in their sorted order).
+        Non-negative: one for all, or one for each group (for labels, in their sorted order, or by
+        label). ``inf`` holds a group at 0.
 
     Examples
     --------
@@ -235,31 +236,40 @@ class GroupL2(Homogeneous):
     _parameters = ("groups", "weight")
     groups: Any
     weight: Any
-    _labels: Array
+    _membership: Array
     _count: int
 
     def __init__(self, groups: Any, weight: ArrayLike = 1.0) -> None:
+        names = self._read_groups(groups)
+        weight = _labels.aligned(weight, names, "weight")
         self._set(weight=frozen(_checks.weights(weight, "weight", infinite=True)))
         if np.ndim(self.weight) > 1:
             raise ValueError(f"weight must be a number or 1-D, got shape {self.weight.shape}.")
+        if names is not None:
+            self._weights(self._count)
+
+    def _read_groups(self, groups: Any) -> _labels.Labels:
+        """Returns what the groups are called, if their number is known."""
         if isinstance(groups, numbers.Integral) and int(groups) > 0:
             self._set(groups=int(groups))
-            return
+            return None
+        if _labels.labels_of(groups, _labels.ROWS):
+            (groups,) = self._aligned(groups=groups)
         if isinstance(groups, (str, dict, set)) or not np.iterable(groups):
             raise ValueError(f"groups must be a positive size, labels or index lists: {groups!r}.")
         items = groups if isinstance(groups, np.ndarray) else list(groups)
         if len(items) and np.ndim(items[0]):
             members = tuple(frozen(indices) for indices in index_lists(items, "groups"))
             self._set(groups=members, _count=len(members))
-        else:
-            try:
-                names, labels = np.unique(np.asarray(items), return_inverse=True)
-            except (TypeError, ValueError) as error:
-                raise ValueError(f"groups must be labels of one kind: {error}") from error
-            if np.any(names != names):
-                raise ValueError("groups must not contain NaN.")
-            self._set(groups=frozen(np.asarray(items)), _labels=labels, _count=len(names))
-        self._weights(self._count)
+            return range(len(members))
+        try:
+            names, labels = np.unique(np.asarray(items), return_inverse=True)
+        except (TypeError, ValueError) as error:
+            raise ValueError(f"groups must be labels of one kind: {error}") from error
+        if np.any(names != names):
+            raise ValueError("groups must not contain NaN.")
+        self._set(groups=frozen(np.asarray(items)), _membership=labels, _count=len(names))
+        return names.tolist()
 
     def _weights(self, count: int) -> Array:
         if np.ndim(self.weight) and len(self.weight) != count:
@@ -282,7 +292,7 @@ class GroupL2(Homogeneous):
             labels = np.full(size, count)
             labels[members] = np.repeat(np.arange(count), [len(group) for group in self.groups])
         else:
-            labels, count = self._labels, self._count
+            labels, count = self._membership, self._count
             if len(labels) != size:
                 raise ValueError(f"groups has {len(labels)} labels, but x has {size} entries.")
         partition = frozen(labels.astype(np.intp)), frozen(self._weights(count))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks, _linalg, _memory
+from proxcy import _checks, _labels, _linalg, _memory
 from proxcy._errors import InfeasibleError
 from proxcy._kernels import nonnegative
 from proxcy._typing import Array
@@ -25,10 +25,11 @@ from proxcy.functions._base import (
 from proxcy.functions._sets import in_box
 
 
-def _system(A: Any, b: Any, A_name: str, b_name: str) -> tuple[Any, Array]:
+def _system(A: Any, b: Any, labels: _labels.Labels, A_name: str, b_name: str) -> tuple[Any, Array]:
     if A is None or b is None:
         raise ValueError(f"{A_name} and {b_name} must be given together.")
-    A, b = _checks.matrix(A, A_name), np.atleast_1d(_checks.finite_array(b, b_name))
+    A, b = _labels.system(A, b, labels, A_name, b_name)
+    A, b = _checks.row_matrix(A, A_name), np.atleast_1d(_checks.finite_array(b, b_name))
     if b.shape != A.shape[:1]:
         raise ValueError(f"{b_name} has shape {b.shape}, but {A_name} has {A.shape[0]} rows.")
     return frozen(A), frozen(b)
@@ -122,6 +123,9 @@ class HalfSpace(LinearSet):
     _level: float
 
     def __init__(self, a: ArrayLike, b: float = 0.0) -> None:
+        if _checks.is_sparse(a):
+            a = _checks.row_matrix(a, "a").toarray().reshape(a.shape)
+        (a,) = self._aligned(a=a)
         self._set(a=frozen(_checks.finite_array(a, "a")), b=_checks.number(b, "b"))
         if self.b < 0 and not self.a.any():
             raise _infeasible(["a", "b"])
@@ -146,7 +150,7 @@ class Affine(LinearSet):
     Parameters
     ----------
     A : array_like or sparse matrix of shape (m, n)
-        It is factorised once, as a dense matrix.
+        It is factorised once, as a dense matrix. A vector is one row.
     b : array_like of shape (m,)
 
     Raises
@@ -167,7 +171,8 @@ class Affine(LinearSet):
     _equalities: _Equalities
 
     def __init__(self, A: Any, b: ArrayLike) -> None:
-        A, b = _system(A, b, "A", "b")
+        self._label(labels := _labels.first_labels(A))
+        A, b = _system(A, b, labels, "A", "b")
         _require_room(*A.shape)
         self._set(A=A, b=b, _equalities=_Equalities(A, b, name="A"), _size=A.shape[1])
 
@@ -192,7 +197,7 @@ class Polyhedron(LinearSet):
     Parameters
     ----------
     A_ub, b_ub, A_eq, b_eq : array_like or sparse matrix, optional
-        As in ``scipy.optimize.linprog``. At least one pair must be given.
+        As in ``scipy.optimize.linprog``. At least one pair must be given. A vector is one row.
     lower, upper : float or array_like, optional
         Bounds, which the projection meets exactly.
 
@@ -232,8 +237,11 @@ class Polyhedron(LinearSet):
         lower: ArrayLike | None = None,
         upper: ArrayLike | None = None,
     ) -> None:
-        ub = None if A_ub is None and b_ub is None else _system(A_ub, b_ub, "A_ub", "b_ub")
-        eq = None if A_eq is None and b_eq is None else _system(A_eq, b_eq, "A_eq", "b_eq")
+        self._label(labels := _labels.first_labels(A_ub, A_eq, lower, upper))
+        lower = _labels.aligned(lower, labels, "lower")
+        upper = _labels.aligned(upper, labels, "upper")
+        ub = None if A_ub is None and b_ub is None else _system(A_ub, b_ub, labels, "A_ub", "b_ub")
+        eq = None if A_eq is None and b_eq is None else _system(A_eq, b_eq, labels, "A_eq", "b_eq")
         sizes = {system[0].shape[1] for system in (ub, eq) if system}
         if len(sizes) != 1:
             raise ValueError("Give A_ub, A_eq or both, with the same number of columns.")

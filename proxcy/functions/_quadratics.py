@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks, _linalg
+from proxcy import _checks, _labels, _linalg
 from proxcy._typing import Array
 from proxcy.functions import _hessians
 from proxcy.functions._base import (
@@ -79,6 +79,8 @@ class LeastSquares(Factorised):
     b: Array
 
     def __init__(self, A: Any, b: ArrayLike) -> None:
+        self._label(_labels.first_labels(A))
+        A, b = _labels.observations(A, b, "b")
         A, b = _checks.matrix(A, "A", operator=True), _checks.finite_array(b, "b", 1)
         if len(b) != A.shape[0]:
             raise ValueError(f"b has {len(b)} entries, but A has {A.shape[0]} rows.")
@@ -187,7 +189,9 @@ class Quadratic(Factorised):
     q: Array
 
     def __init__(self, P: Any, q: ArrayLike | None = None) -> None:
-        P = _checks.matrix(P, "P")
+        self._label(labels := _labels.first_labels(P) or _labels.first_labels(q))
+        q = _labels.aligned(q, labels, "q")
+        P = _checks.matrix(_labels.square(P, "P"), "P")
         size = P.shape[0]
         if P.shape != (size, size):
             raise ValueError(f"P must be square, got shape {P.shape}.")
@@ -196,7 +200,7 @@ class Quadratic(Factorised):
             raise ValueError(f"q has {len(q)} entries, but P has {size} rows.")
         noise = 1e-6 * _row_sum_norm(P)
         if _row_sum_norm(P - P.T) > noise:
-            raise ValueError("P must be symmetric; (P + P.T) / 2 gives the same function.")
+            raise _checks.not_symmetric(P, "P")
         P = _checks.matrix(P / 2 + P.T / 2, "P")
         if not _is_semidefinite(P):
             raise ValueError("P must be positive semidefinite, or the function is not convex.")

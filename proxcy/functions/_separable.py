@@ -106,6 +106,7 @@ class L1(Separable):
     weight: Any
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
+        (weight,) = self._aligned(weight=weight)
         self._set(weight=frozen(_checks.weights(weight, "weight", infinite=True)))
 
     def _value(self, x: Array) -> float:
@@ -140,6 +141,7 @@ class SquaredL2(Separable):
     weight: Any
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
+        (weight,) = self._aligned(weight=weight)
         self._set(weight=frozen(_checks.weights(weight, "weight")))
 
     def _value(self, x: Array) -> float:
@@ -181,6 +183,7 @@ class ElasticNet(Separable):
     l2: Any
 
     def __init__(self, l1: ArrayLike = 1.0, l2: ArrayLike = 1.0) -> None:
+        l1, l2 = self._aligned(l1=l1, l2=l2)
         self._set(
             l1=frozen(_checks.weights(l1, "l1", infinite=True)),
             l2=frozen(_checks.weights(l2, "l2")),
@@ -225,6 +228,7 @@ class Huber(Separable):
     weight: Any
 
     def __init__(self, delta: ArrayLike = 1.0, weight: ArrayLike = 1.0) -> None:
+        delta, weight = self._aligned(delta=delta, weight=weight)
         self._set(
             delta=frozen(_checks.weights(delta, "delta")),
             weight=frozen(_checks.weights(weight, "weight")),
@@ -279,6 +283,7 @@ class Hinge(Separable):
     weight: Any
 
     def __init__(self, y: ArrayLike = 1.0, weight: ArrayLike = 1.0) -> None:
+        y, weight = self._aligned(y=y, weight=weight)
         labels = _checks.numbers(y, "y")
         if np.any(abs(labels) != 1):
             raise ValueError("y must hold the labels -1 and 1 only.")
@@ -318,6 +323,7 @@ class LogBarrier(Separable):
     weight: Any
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
+        (weight,) = self._aligned(weight=weight)
         weights = _checks.numbers(weight, "weight")
         if np.any(weights <= 0):
             raise ValueError(f"weight must be positive, got {np.min(weights)}.")

@@ -79,7 +79,7 @@ class Box(Builtin):
     upper: Any
 
     def __init__(self, lower: ArrayLike | None = None, upper: ArrayLike | None = None) -> None:
-        low, high = _checks.bounds(lower, upper)
+        low, high = _checks.bounds(*self._aligned(lower=lower, upper=upper))
         cone = all(np.all((bound == 0) | np.isinf(bound)) for bound in (low, high))
         self._set(lower=frozen(low), upper=frozen(high), _homogeneous=cone)
 
@@ -194,7 +194,7 @@ class CappedSimplex(Builtin):
     def __init__(
         self, total: float = 1.0, lower: ArrayLike | None = 0.0, upper: ArrayLike | None = 1.0
     ) -> None:
-        low, high = _checks.bounds(lower, upper)
+        low, high = _checks.bounds(*self._aligned(lower=lower, upper=upper))
         self._set(total=_checks.number(total, "total"), lower=frozen(low), upper=frozen(high))
 
     def _check_shape(self, x: Array) -> None:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks, _linalg
+from proxcy import _checks, _labels, _linalg
 from proxcy._errors import warn_unconverged
 from proxcy._typing import Array
 from proxcy.functions import _hessians
@@ -136,6 +136,8 @@ class Logistic(Builtin):
     y: Array
 
     def __init__(self, A: Any, y: ArrayLike) -> None:
+        self._label(_labels.first_labels(A))
+        A, y = _labels.observations(A, y, "y")
         A, y = _checks.matrix(A, "A", operator=True), _checks.finite_array(y, "y", 1)
         if len(y) != A.shape[0]:
             raise ValueError(f"y has {len(y)} labels, but A has {A.shape[0]} rows.")
