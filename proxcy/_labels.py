@@ -29,6 +29,8 @@ def is_dict(value: Any) -> bool:
 
 def column_names(value: Any) -> list[Any] | None:
     """Those of a table, or None for anything else."""
+    if is_pandas(value):
+        return value.columns.tolist() if value.ndim == 2 else None
     if hasattr(value, "column_names"):  # Arrow, whose `columns` are the data
         return list(value.column_names)
     return list(value.columns) if hasattr(value, "columns") and hasattr(value, "dtypes") else None
@@ -254,6 +256,8 @@ def _reindexed(value: Any, index: Any, argument: str) -> Any:
 
 def observations(A: Any, b: Any, b_name: str) -> tuple[Any, Any]:
     """A data matrix and its targets. As `by_row`, but labels of their own must match in full."""
+    if is_pandas(A) and is_pandas(b) and A.index.equals(b.index):
+        return A, b
     rows, keys = labels_of(A, ROWS), labels_of(b, ROWS)
     if rows is None or keys is None or is_default(rows) or is_default(keys):
         return aligned(A, first_labels(A), "A"), by_row(A, **{b_name: b})[0]

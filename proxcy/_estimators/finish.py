@@ -86,13 +86,14 @@ def warn_of(failures: list[tuple[float, str, str]], total: int, subject: str, to
     if not failures:
         return
     gap, status, method = max(failures)
+    kind = PARTLY_SEPARATED if status.startswith(PARTLY_SEPARATED) else status
     where = "" if total == 1 else f" in {len(failures)} of {total} solves"
     reached = f"The duality gap is {gap:.1e} of the objective, against tol={tol:g}"
-    if status == PARTLY_SEPARATED and gap <= tol:
+    if kind == PARTLY_SEPARATED and gap <= tol:
         reached = "The objective is within tol of a limit that it never reaches"
     elif not gap < np.inf:
         reached = "No point that meets every constraint was reached"
     warn_unconverged(
         f"{subject} did not converge{where}: {status} (solver {method!r}). {reached}; the best "
-        f"point is returned. {ADVICE.get(status, '')}"
+        f"point is returned. {ADVICE.get(kind, '')}"
     )

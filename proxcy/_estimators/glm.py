@@ -1,5 +1,6 @@
 """Regression with a loss other than least squares: Poisson and Huber."""
 
+import reprlib
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
@@ -17,6 +18,7 @@ from proxcy._estimators.base import LinearModel, Problem, predictor
 from proxcy._estimators.constraints import ConstraintKeywords
 from proxcy._estimators.data import Data, linear_predictor
 from proxcy._estimators.docs import documented
+from proxcy._estimators.finish import PARTLY_SEPARATED
 from proxcy._estimators.lazy import blockwise
 from proxcy._estimators.least_squares import LinearRegressor
 from proxcy._estimators.outliers import exposed, read_offset, refuse_outliers
@@ -24,11 +26,15 @@ from proxcy._estimators.parameters import choice
 from proxcy._losses import HuberLoss, Loss, PoissonLoss
 from proxcy._problems.datafit import Datafit
 from proxcy._problems.rows import unit_weights
+from proxcy._problems.separation import separating_columns
 from proxcy._solvers.batch import Solutions
+from proxcy._solvers.driver import STALLED
 from proxcy._typing import Array
 
 # How many robust deviations from its median a value of y may lie before Huber's fit draws it in.
 FAR = 1e3
+# An expected count below this share of the mean count may be on its way to zero.
+VANISHING = 1e-3
 
 
 def stacked_losses(loss: Loss, eta: Array) -> Array:
@@ -39,6 +45,8 @@ def stacked_losses(loss: Loss, eta: Array) -> Array:
 class GeneralizedLinearModel(LinearModel, ConstraintKeywords):
     alpha: float = 0.01
     l1_ratio: float = 1.0
+    # What the rows that have no finite fit have in common, for the warning.
+    _separated_rows = "are all of one class"
 
     @abstractmethod
     def _slope_size(self, data: Data) -> float:
@@ -52,6 +60,28 @@ class GeneralizedLinearModel(LinearModel, ConstraintKeywords):
             negligible /= self._slope_size(data)
         negligible[(terms.lower[:p] == 0) & (terms.upper[:p] == 0)] = np.inf
         refuse_outliers(data, fit.deviations[:p], negligible)
+
+    def _may_saturate(self, problem: Problem, coef: Array, intercept: Any) -> bool:
+        """Whether some row lies so far out on a flat tail of its loss that the gap overlooks it."""
+        return False
+
+    def _finish(self, problem: Problem, found: Solutions, alphas: Array) -> None:
+        super()._finish(problem, found, alphas)
+        if self.penalty_weights is None and alphas[-1] > 0:
+            return
+        data, fit, terms = problem
+        for k, alpha in enumerate(alphas):
+            free = alpha == 0 or not (terms.l1 + terms.l2).all()
+            ended = found.failures.get(k, STALLED) == STALLED and found.gaps[k] < np.inf
+            coef = found.coefs[k]
+            if not (free and ended and self._may_saturate(problem, coef, found.intercepts[k])):
+                continue
+            if columns := separating_columns(fit, terms, alpha, coef):
+                names = list(dict.fromkeys(data.names[j % len(data.names)] for j in columns))
+                found.failures[k] = (
+                    f"{PARTLY_SEPARATED}: the rows picked out by the columns "
+                    f"{reprlib.repr(names)} {self._separated_rows}"
+                )
 
 
 @documented
@@ -86,6 +116,7 @@ class SparsePoissonRegressor(RegressorMixin, GeneralizedLinearModel):
     """
 
     __module__ = "proxcy"
+    _separated_rows = "have counts that are all zero"
 
     @documented
     def fit(
@@ -174,6 +205,14 @@ class SparsePoissonRegressor(RegressorMixin, GeneralizedLinearModel):
                 "no finite optimum."
             )
         return data.glm(PoissonLoss(data.y), self.fit_intercept)
+
+    def _may_saturate(self, problem: Problem, coef: Array, intercept: Any) -> bool:
+        data = problem.data
+        if not problem.fit.local:
+            return True
+        eta = linear_predictor(data.X, coef, intercept, data.offset)
+        mean = unit_weights(data.weights, len(data.y)) @ data.y
+        return bool(mean == 0 or (eta[data.y == 0] < np.log(VANISHING * mean)).any())
 
     def _slope_size(self, data: Data) -> float:
         return 1 + 2 * float(unit_weights(data.weights, len(data.y)) @ data.y)

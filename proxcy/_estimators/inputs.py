@@ -5,6 +5,7 @@ X is not searched for NaN here: a design's first pass does that.
 
 import math
 from collections.abc import Sequence, Sized
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -127,7 +128,8 @@ def _from_frame(frame: Any, names: list[Any]) -> Any:
     if kinds <= set("biuf") and not all(dtype == np.float32 for dtype in dtypes):
         if all(isinstance(dtype, np.dtype) for dtype in dtypes):
             return frame.to_numpy(float)
-        return frame.to_numpy(float, na_value=np.nan)
+        with suppress(TypeError):  # an NA in a sparse column, which is named later
+            return frame.to_numpy(float, na_value=np.nan)
     return frame.to_numpy()
 
 

@@ -12,6 +12,8 @@ from proxcy._typing import Array
 FLAT = 1e-7
 # Beyond this many unpenalised coefficients, the search for flat directions is not worth its time.
 MOST_FREE = 2000
+# A coefficient with less than this share of the largest in a flat direction is there by round-off.
+NAMED_SHARE = 1e-3
 
 
 def is_separated(fit: Datafit, terms: Terms, coef: Array, point: Point, proof: Certificate) -> bool:
@@ -27,7 +29,11 @@ def is_separated(fit: Datafit, terms: Terms, coef: Array, point: Point, proof: C
 
 
 def is_partly_separated(fit: Datafit, terms: Terms, alpha: float, coef: Array) -> bool:
-    """Whether a log-loss, minimised to `tol` at `coef`, owes that to rows sent towards infinity.
+    return bool(separating_columns(fit, terms, alpha, coef))
+
+
+def separating_columns(fit: Datafit, terms: Terms, alpha: float, coef: Array) -> list[int]:
+    """The coefficients by which a loss, minimised to `tol` at `coef`, sends rows towards infinity.
 
     The other rows keep the objective from zero, so the gap closes all the same. The separated ones
     leave no curvature along the part of `coef` that holds them out. Unlike a direction that merely
@@ -38,7 +44,7 @@ def is_partly_separated(fit: Datafit, terms: Terms, alpha: float, coef: Array) -
         free &= (terms.l1 == 0) & (terms.l2 == 0)
     columns = np.flatnonzero(free)
     if not 0 < len(columns) <= MOST_FREE or min(terms.l1_radius, terms.l2_radius) < np.inf:
-        return False
+        return []
     point = fit.evaluate(coef)
     norms = fit.norms[columns]
     hessian = fit.take(columns).hessian(point) / np.outer(norms, norms)
@@ -47,11 +53,14 @@ def is_partly_separated(fit: Datafit, terms: Terms, alpha: float, coef: Array) -
     ray = np.zeros(len(coef))
     ray[columns] = flat @ (flat.T @ (coef[columns] * norms)) / norms
     if not ray.any():
-        return False
+        return []
     far = terms.clip(coef + 30 * ray)
     if terms.rows is not None:
         blur = 1e-6 * terms.rows.sizes(np.abs(far) + np.abs(ray).max())
         if (terms.rows.violations(far) > blur).any():
-            return False
+            return []
     ceiling = point.value * (1 + 1e-7)
-    return fit.evaluate(far, point).value <= ceiling < fit.evaluate(coef - ray, point).value
+    if not fit.evaluate(far, point).value <= ceiling < fit.evaluate(coef - ray, point).value:
+        return []
+    sizes = np.abs(ray) * fit.norms
+    return np.flatnonzero(sizes > NAMED_SHARE * sizes.max()).tolist()

@@ -1,14 +1,15 @@
-"""Logistic fits in which some rows, but not all, can be sent to infinity."""
+"""Logistic and Poisson fits in which some rows, but not all, can be sent to infinity."""
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import pytest
 from regressions import every_solver
 from scipy import sparse
 from sklearn.datasets import load_breast_cancer, load_iris
 from sklearn.exceptions import ConvergenceWarning
 
-from proxcy import SparseLogisticRegression, regularization_path
+from proxcy import SparseLogisticRegression, SparsePoissonRegressor, regularization_path
 
 pytestmark = pytest.mark.filterwarnings("error")
 rng = np.random.default_rng(0)
@@ -70,3 +71,28 @@ def test_terms_that_hold_it_leave_an_optimum(settings):
 def test_saturated_rows_and_duplicate_columns_are_not_separation():
     features, labels = load_breast_cancer(return_X_y=True)
     assert SparseLogisticRegression(0).fit(np.tile(features[:, :20], 2), labels).converged_
+
+
+COUNTS = rng.poisson(np.exp(PLAIN[:, 0] / 2 + 1)) * ~PURE
+
+
+@every_solver
+@pytest.mark.parametrize("indicator", [PURE, ~PURE], ids=["own level", "reference level"])
+def test_an_indicator_whose_counts_are_all_zero_is_named(solver, indicator):
+    frame = pd.DataFrame({"a": PLAIN[:, 0], "b": PLAIN[:, 1], "rural": indicator})
+    with pytest.warns(ConvergenceWarning, match=r"\['rural'\] have counts .* zero.*alpha > 0"):
+        model = SparsePoissonRegressor(0, solver=solver).fit(frame, COUNTS)
+    rest = SparsePoissonRegressor(0).fit(PLAIN[~PURE], COUNTS[~PURE])
+    assert model.coef_[:2] == pytest.approx(rest.coef_, abs=1e-5)
+
+
+@pytest.mark.parametrize("container", [sparse.csr_array, da.from_array])
+def test_zero_counts_beside_penalised_features(container):
+    with warns():
+        SparsePoissonRegressor(penalty_weights=[1, 1, 0]).fit(container(X), COUNTS)
+
+
+def test_zero_counts_that_leave_an_optimum():
+    assert SparsePoissonRegressor(1e-6).fit(X, COUNTS).converged_
+    assert SparsePoissonRegressor(0, bounds=(-9, None)).fit(X, COUNTS).converged_
+    assert SparsePoissonRegressor(0).fit(PLAIN, COUNTS, offset=-30.0 * PURE).converged_
