@@ -5,7 +5,6 @@ X is not searched for NaN here: a design's first pass does that.
 
 import math
 from collections.abc import Sequence, Sized
-from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -124,12 +123,18 @@ def _from_frame(frame: Any, names: list[Any]) -> Any:
     fills = [getattr(dtype, "fill_value", None) for dtype in dtypes]
     if fills and all(isinstance(fill, Real | np.bool_) and fill == 0 for fill in fills):
         return frame.sparse.to_coo()
+    for j, fill in enumerate(fills):
+        unknown = type(fill).__name__ == "NAType" or (isinstance(fill, float) and math.isnan(fill))
+        if unknown and frame.iloc[:, j].sparse.density < 1:
+            raise ValueError(
+                f"Column {names[j]!r} of X has missing values: it is sparse, and filled with "
+                f"{fill}. If they stand for zeros, call fillna(0)."
+            )
     kinds = {getattr(dtype, "kind", "O") for dtype in dtypes}
     if kinds <= set("biuf") and not all(dtype == np.float32 for dtype in dtypes):
         if all(isinstance(dtype, np.dtype) for dtype in dtypes):
             return frame.to_numpy(float)
-        with suppress(TypeError):  # an NA in a sparse column, which is named later
-            return frame.to_numpy(float, na_value=np.nan)
+        return frame.to_numpy(float, na_value=np.nan)
     return frame.to_numpy()
 
 

@@ -49,7 +49,7 @@ def test_sparse_columns_of_any_fill_value(fill):
     expected = proxcy.Lasso(0.1).fit(X, y).coef_
     assert proxcy.Lasso(0.1).fit(frame, y).coef_ == pytest.approx(expected, abs=1e-6)
     frame[4] = pd.Series(np.r_[np.nan, X[1:, 4]]).astype(frame[4].dtype)
-    with pytest.raises(ValueError, match="4"):
+    with pytest.raises(ValueError, match="Column 4"):
         proxcy.Lasso(0.1).fit(frame, y)
 
 
