@@ -6,13 +6,14 @@ Dask is imported inside functions, which run only once such input has arrived.
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from operator import call
+from operator import call, or_
 from typing import Any, Self
 from uuid import uuid4
 
 import numpy as np
 
 from proxcy._checks import require_unmasked
+from proxcy._designs.dask_graphs import graph_and_keys, require_same_order
 from proxcy._threads import check_cancelled
 from proxcy._typing import Array
 
@@ -21,22 +22,41 @@ from proxcy._typing import Array
 FAN_IN = 8
 
 
+class ChangedBlocks(ValueError):
+    """Two passes did not read the same rows."""
+
+    def __str__(self) -> str:
+        return (
+            "The Dask blocks of X, y, sample_weight or offset changed between two passes, as when "
+            "a step is random without a seed. Call persist() on the frame or array that they come "
+            "from, before taking X and y from it."
+        )
+
+
 def is_dask(value: object) -> bool:
     return hasattr(type(value), "__dask_graph__")
 
 
 def gathered(*values: Any) -> tuple[Any, ...]:
-    """The values in memory. Lazy arrays share one run."""
+    """The values in memory. The lazy ones share one run, and with it the order of their rows."""
     if not any(map(is_dask, values)):
         return values
-    import dask
+    from dask.core import flatten
+    from dask.delayed import Delayed
 
-    # Dask warns if frames and arrays are computed together.
-    frames = [
-        value.compute() if is_dask(value) and not hasattr(value, "chunks") else value
-        for value in values
-    ]
-    return dask.compute(*frames, traverse=False)
+    graphs, keys = zip(*map(graph_and_keys, filter(is_dask, values)))
+    name = _unique("gather")
+    results = Delayed(name, reduce(or_, graphs) | {name: list(keys)}).compute()
+    sizes = [[np.shape(block)[:1] for block in flatten(blocks)] for blocks in results]
+    for graph, own in zip(graphs[1:], sizes[1:]):
+        require_same_order(graphs[0], graph, own == sizes[0])
+    computed = iter(results)
+    return tuple(_assembled(value, next(computed)) if is_dask(value) else value for value in values)
+
+
+def _assembled(collection: Any, blocks: list[Any]) -> Any:
+    assemble, arguments = collection.__dask_postcompute__()
+    return assemble(blocks, *arguments)
 
 
 def _unique(name: str) -> str:
@@ -81,6 +101,7 @@ class Chunks:
     @classmethod
     def of(cls, collection: Any) -> Self:
         """The blocks of whole rows of a Dask array, DataFrame or Series."""
+        from dask.core import flatten
         from dask.task_spec import TaskRef
 
         sizes = None
@@ -90,11 +111,8 @@ class Chunks:
                 narrow = known and collection.chunksize[0] * collection.shape[1] > 2**24
                 collection = collection.rechunk({0: "auto", 1: -1} if narrow else {1: -1})
             sizes = collection.chunks[0] if known else None
-            # Unfused, so that a y which is computed from X shares X's tasks.
-            blocks = collection.to_delayed(optimize_graph=False).ravel()
-        else:
-            blocks = collection.to_delayed()
-        return cls(dict(blocks[0].dask), [(TaskRef(block.key),) for block in blocks], sizes)
+        graph, keys = graph_and_keys(collection)
+        return cls(graph, [(TaskRef(key),) for key in flatten(keys)], sizes)
 
     def counted(self) -> Self:
         """With `sizes`, which takes a pass if they are not known."""
@@ -109,7 +127,10 @@ class Chunks:
         """
         graph, columns = dict(self.graph), []
         for other in others:
-            graph.update({} if other is None else other.graph)
+            if other is not None:
+                known = self.sizes is not None and other.sizes is not None
+                require_same_order(self.graph, other.graph, not known or self.sizes == other.sizes)
+                graph.update(other.graph)
             columns.append([None] * len(self.inputs) if other is None else other._cut(self.sizes))
         inputs = [(*own, *rest) for own, *rest in zip(self.inputs, *columns, strict=True)]
         return replace(self, graph=graph, inputs=inputs, load=load)

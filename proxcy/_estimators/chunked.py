@@ -10,7 +10,14 @@ from sklearn.base import is_classifier
 
 from proxcy._designs.chunked import Chunks, gathered, is_dask, merged
 from proxcy._estimators import inputs
-from proxcy._estimators.chunked_inputs import CelledBlock, Census, Labels, Source, example_of
+from proxcy._estimators.chunked_inputs import (
+    CelledBlock,
+    Census,
+    Labels,
+    Source,
+    by_row,
+    example_of,
+)
 from proxcy._estimators.data import Data, RowLosses
 from proxcy._losses import Loss
 from proxcy._problems.block_loss import Block
@@ -108,6 +115,7 @@ def read(model: Any, X: Any, vectors: dict[str, Any]) -> ChunkedData:
     inputs.require_target(vectors["y"])
     if vectors["offset"] is not None:
         model._read_offset(0.0, 1)  # raises if the model takes none
+    vectors = dict(zip(vectors, by_row(X, **vectors)))
     for name, values in vectors.items():
         _require_vector(values, name)
     with_gram = model._quadratic and len(names) <= MODERATE

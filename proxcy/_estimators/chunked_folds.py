@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from sklearn.model_selection import KFold, check_cv
 
-from proxcy._designs.chunked import gathered
+from proxcy._designs.chunked import gathered, is_dask
 from proxcy._estimators.chunked import ChunkedData, unsupported
 from proxcy._typing import Array
 
@@ -26,6 +26,7 @@ def split(
     import dask.array
 
     source = data.X
+    vectors = dict(source.vectors)
     sizes = source.sizes()
     n, splitter = sum(sizes), check_cv(cv)
     by_class = stratify and (cv is None or isinstance(cv, Integral))
@@ -39,11 +40,14 @@ def split(
         cells = rows.map_blocks(partial(np.searchsorted, ends, side="right"), dtype=np.intp)
         trained, tested = ~np.eye(count, dtype=bool), np.eye(count, dtype=bool)
     else:
-        y, *values = (np.asarray(v) for v in gathered(source.vectors["y"], *params.values()))
+        y, *values = gathered(vectors["y"], *params.values())
+        y = np.asarray(y)
+        if is_dask(vectors["y"]) and (by_class or any(map(is_dask, params.values()))):
+            vectors["split_y"] = y
         splitter = check_cv(cv, y, classifier=True) if by_class else splitter
-        given = {name: value for name, value in zip(params, values) if params[name] is not None}
+        given = {name: value for name, value in zip(params, values) if value is not None}
         cells, trained, tested = _cells(splitter.split(np.empty((n, 0)), y, **given), n)
-    source = source.changed(vectors=source.vectors | {"cells": cells})
+    source = source.changed(vectors=vectors | {"cells": cells})
     counted = np.isin(np.arange(trained.shape[1]), list(source.census()))
     folds = [(np.flatnonzero(a), np.flatnonzero(b)) for a, b in zip(trained, tested)]
     return replace(data, X=source), folds, counted

@@ -7,19 +7,16 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from proxcy import _checks
+from proxcy import _checks, _labels
 from proxcy._designs import make_design
 from proxcy._designs.base import NonFiniteError
-from proxcy._designs.chunked import Chunks, is_dask
+from proxcy._designs.chunked import ChangedBlocks, Chunks, gathered, is_dask
+from proxcy._designs.dask_graphs import have_same_rows, is_frame
 from proxcy._estimators import inputs
-from proxcy._estimators.outliers import read_offset
+from proxcy._estimators.outliers import exposed, read_offset
 from proxcy._problems.block_loss import Block
-from proxcy._problems.moments import Moments
+from proxcy._problems.moments import DRIFT, Moments
 from proxcy._typing import Array
-
-
-class Misaligned(ValueError):
-    """Blocks that were paired without knowing their sizes turned out to differ in size."""
 
 
 def example_of(X: Any) -> Any:
@@ -33,6 +30,26 @@ def example_of(X: Any) -> Any:
     if np.isnan(X.shape[1]):
         raise ValueError("X has an unknown number of columns. Call X.compute_chunk_sizes() first.")
     return np.zeros((1, X.shape[1]), X.dtype)
+
+
+def by_row(X: Any, **vectors: Any) -> list[Any]:
+    """`_labels.by_row` for any X. Lazy vectors stay so unless their labels must be matched."""
+    if not is_dask(X):
+        return _labels.by_row(X, **dict(zip(vectors, gathered(*vectors.values()))))
+    if not is_frame(X):
+        return _labels.by_row(X, **vectors)
+    labelled = {
+        name: values
+        for name, values in vectors.items()
+        if _labels.is_pandas(values)
+        or _labels.is_dict(values)
+        or (is_frame(values) and not have_same_rows(X, values))
+    }
+    if not labelled:
+        return list(vectors.values())
+    index, *values = gathered(X.index, *labelled.values())
+    matched = _labels.by_row(index.to_frame(), **dict(zip(labelled, values)))
+    return list((vectors | dict(zip(labelled, matched))).values())
 
 
 def block_matrix(block: Any) -> Any:
@@ -80,11 +97,17 @@ class CelledBlock(NamedTuple):
         return block if block.weights.any() else None
 
 
+def _same_values(first: Array, second: Array) -> bool:
+    if first.dtype.kind == "f":
+        return np.allclose(first, second, rtol=DRIFT, atol=0, equal_nan=True)
+    return first.tolist() == second.tolist()
+
+
 def _load(labels: Labels | bool, X: Any, *vectors: Any) -> CelledBlock | None:
     """`labels` is False for a numeric y, and True for labels that are not yet known."""
-    n, (y, weights, offset, cells) = X.shape[0], vectors
+    n, (y, weights, offset, cells, split_y) = X.shape[0], vectors
     if any(vector is not None and len(vector) != n for vector in vectors):
-        raise Misaligned
+        raise ChangedBlocks
     if n == 0:
         return None
     weights = inputs.read_row_values(1.0 if weights is None else weights, n, "sample_weight")
@@ -93,13 +116,18 @@ def _load(labels: Labels | bool, X: Any, *vectors: Any) -> CelledBlock | None:
         raise ValueError("sample_weight is too large to add up over blocks. Rescale it.")
     _checks.require_unmasked(y, "y")
     y = np.asarray(y).reshape(n)
+    if split_y is not None and not _same_values(y, split_y.reshape(n)):
+        raise ChangedBlocks
     if labels is False:
         y = inputs.read_target(y, n)
     elif labels is not True:
         # A label that was not seen is in a block with no weight, so any place will do.
         places = labels.seen[:-1].searchsorted(y)
         y, weights = labels.positions[places], weights * labels.factors[places]
-    X, offset = inputs.read_matrix(block_matrix(X))[0], read_offset(offset, n)
+    X = inputs.read_matrix(block_matrix(X))[0]
+    offset = read_offset(offset, n, minus_infinity=True)
+    weights, offset = exposed(y, weights, offset, whole=False)
+    assert weights is not None
     return CelledBlock(Block(X, y, weights, offset), cells)
 
 
@@ -152,7 +180,10 @@ def _merge_cells(left: dict[int, Census], right: dict[int, Census]) -> dict[int,
 
 @dataclass(eq=False)
 class Source:
-    """X and the `vectors` beside it: y, sample_weight and offset, and the cells of the folds."""
+    """X and the `vectors` beside it: y, sample_weight and offset, and the cells of the folds.
+
+    Cells go by position. Where a splitter chose them from the data, "split_y" is the y that it saw.
+    """
 
     X: Chunks
     vectors: dict[str, Any]
@@ -174,16 +205,15 @@ class Source:
         """Of `CelledBlock`s."""
         if self._rows is None:
             given = {name: values for name, values in self.vectors.items() if values is not None}
+            chunks = {name: Chunks.of(values) for name, values in given.items() if is_dask(values)}
             # Columns of one frame are cut alike, and pairing them in order saves a counting pass.
             paired = self.X.sizes is None and all(
-                is_dask(values) and values.npartitions == len(self.X.inputs)
-                for values in given.values()
+                name in chunks and len(chunks[name].inputs) == len(self.X.inputs) for name in given
             )
-            chunks = {
-                name: Chunks.of(values) if paired else chunks_of_vector(values, name, self.sizes())
-                for name, values in given.items()
-            }
-            others = [chunks.get(name) for name in ("y", "sample_weight", "offset", "cells")]
+            if not paired:
+                chunks = {name: chunks_of_vector(given[name], name, self.sizes()) for name in given}
+            names = "y", "sample_weight", "offset", "cells", "split_y"
+            others = [chunks.get(name) for name in names]
             self._rows = self.X.beside(others, partial(_load, self.labels))
         return self._rows
 
@@ -193,13 +223,13 @@ class Source:
             task = partial(_census, self.names, self.labels is not False, self.with_gram)
             try:
                 self._census = self.rows().reduce(task, _merge_cells)
-            except Misaligned:
+            except ChangedBlocks:  # or they were paired in order, and are not cut alike
                 self.X, self._rows = self.X.counted(), None
                 self._census = self.rows().reduce(task, _merge_cells)
             if self._census is None:
                 raise ValueError("X has no rows, but at least one is required.")
             if not self._census:
-                raise ValueError("Every sample_weight is zero; at least one must be non-zero.")
+                raise ValueError("Every sample_weight is zero, or its row has no exposure.")
         return self._census
 
     def labelled(self, labels: Labels) -> Self:

@@ -1,33 +1,48 @@
 """Cross-validation along paths: the one mechanism behind `PathCV`, `LassoCV` and `ElasticNetCV`."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import joblib
 import numpy as np
-from sklearn import get_config
+from sklearn import config_context, get_config
 from sklearn.base import BaseEstimator, is_classifier
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
-from proxcy._estimators import chunked_folds, finish
+from proxcy import _checks, _labels
+from proxcy._estimators import absent, chunked_folds, finish
 from proxcy._estimators.base import LinearModel, Problem
 from proxcy._estimators.chunked import ChunkedData
+from proxcy._estimators.chunked_inputs import by_row
 from proxcy._estimators.data import Data
 from proxcy._estimators.grid import alpha_grid
 from proxcy._estimators.parameters import choice
-from proxcy._estimators.paths import follow, progress_bar
+from proxcy._estimators.paths import Progress, follow, one_target, progress_bar
 from proxcy._threads import parallel_map, single_blas
 from proxcy._typing import Array
 
-# The losses on held-out rows of a model at each of a stack of coefficients and intercepts.
-Judge = Callable[[LinearModel, Data, Array, Array], Array]
+PER_ROW = {"sample_weight", "offset", "groups"}  # the arguments of fit that need no routing
+# The losses of a model on some rows of the data, at each of a stack of coefficients and intercepts.
+Judge = Callable[[LinearModel, Data, Array, Array, Array], Array]
 
 
-def mean_losses(model: LinearModel, test: Data, coefs: Array, intercepts: Array) -> Array:
+def mean_losses(
+    model: LinearModel, data: Data, rows: Array, coefs: Array, intercepts: Array
+) -> Array:
     """The model's own loss."""
-    return test.mean_losses(model._held_out_losses, coefs, intercepts)
+    return data.take(rows).mean_losses(model._held_out_losses, coefs, intercepts)
+
+
+class Inputs(NamedTuple):
+    """The arguments of ``fit``: checked for the model, and as they go to splitter and scorer."""
+
+    data: Data
+    y: Any
+    sample_weight: Any
+    for_splitter: dict[str, Any]
+    for_scorer: dict[str, Any]
 
 
 class Search(NamedTuple):
@@ -49,8 +64,10 @@ class FoldKeywords:
 
 
 class CrossValidated(FoldKeywords, BaseEstimator):
+    penalty = "l1"  # by which SelectFromModel knows to keep the nonzero coefficients
+
     def get_metadata_routing(self) -> Any:
-        """This estimator uses its own ``fit`` arguments, and passes others to the splitter.
+        """This estimator uses its own ``fit`` arguments, and routes what is requested.
 
         Returns
         -------
@@ -62,33 +79,51 @@ class CrossValidated(FoldKeywords, BaseEstimator):
         mapping = MethodMapping().add(caller="fit", callee="split")
         return router.add(splitter=self.cv, method_mapping=mapping)
 
+    def _inputs(self, model: LinearModel, X: Any, y: Any, metadata: dict[str, Any]) -> Inputs:
+        """`metadata` holds the other arguments of ``fit``."""
+        metadata = {name: value for name, value in metadata.items() if value is not None}
+        # A dict that goes to a scorer or a splitter need not be about rows.
+        vectors = {k: v for k, v in metadata.items() if k in PER_ROW or not _labels.is_dict(v)}
+        y, *values = by_row(X, y=y, **vectors)
+        metadata.update(zip(vectors, values))
+        weights = metadata.get("sample_weight")
+        data = one_target(model._read(X, y, weights, metadata.get("offset")))
+        if get_config()["enable_metadata_routing"]:
+            routed = process_routing(self, "fit", **metadata) if metadata else {}
+            for_splitter = routed.get("splitter", {}).get("split", {})
+            return Inputs(data, y, weights, for_splitter, routed.get("scorer", {}).get("score", {}))
+        if unknown := metadata.keys() - PER_ROW:
+            raise TypeError(
+                f"fit got unexpected arguments: {', '.join(sorted(unknown))}. To pass them to the "
+                "splitter or the scorer, call sklearn.set_config(enable_metadata_routing=True)."
+            )
+        for_splitter = {"groups": metadata["groups"]} if "groups" in metadata else {}
+        return Inputs(data, y, weights, for_splitter, {})
+
     def _search(
-        self,
-        candidates: Sequence[LinearModel],
-        data: Data,
-        params: dict[str, Any],
-        judge: Judge = mean_losses,
+        self, candidates: Sequence[LinearModel], inputs: Inputs, judge: Judge = mean_losses
     ) -> Search:
         """Choose among `candidates`, which differ in their penalties only, and their alphas."""
         rule, n_threads = choice(self.rule, "rule", ("min", "1se")), _thread_count(self.n_jobs)
         with single_blas:
-            data, folds = self._folds(data, is_classifier(candidates[0]), params)
+            data, folds = self._folds(
+                inputs.data, is_classifier(candidates[0]), inputs.for_splitter
+            )
             problems = _problems(candidates, data)
             grids = np.array([alpha_grid(p.fit, p.terms, self.alphas, self.eps) for p in problems])
             failures: list[Any] = []
+            config = get_config()  # which scikit-learn keeps for each thread
 
             def run(fold: tuple[Array, Array]) -> list[Array]:
-                train, test, losses = data.training(fold[0]), data.take(fold[1]), []
-                for model, problem, grid in zip(candidates, _problems(candidates, train), grids):
-                    found = follow(model, problem, grid, progress)
-                    failures.extend(finish.shortfalls(found))
-                    losses.append(judge(model, test, *model._shaped(found.coefs, found.intercepts)))
-                return losses
+                with config_context(**config):
+                    paths = _paths(candidates, data.training(fold[0]), grids, progress, failures)
+                    return [judge(candidates[0], data, fold[1], *path) for path in paths]
 
             total = grids.size * len(folds)
             with progress_bar(total, self.verbose) as progress:
                 losses = np.stack(parallel_map(run, folds, n_threads), axis=-1)
             finish.warn_of(failures, total, type(self).__name__, candidates[0].tol)
+            losses = _scored_folds(losses)
             which, step = _choose(losses, rule)
             best = candidates[which]
             best.alpha = float(grids[which, step])
@@ -103,11 +138,6 @@ class CrossValidated(FoldKeywords, BaseEstimator):
         return Search(best, grids, losses)
 
     def _folds(self, data: Data, stratify: bool, params: dict[str, Any]) -> tuple[Data, list[Any]]:
-        if get_config()["enable_metadata_routing"]:
-            routed = process_routing(self, "fit", **params)
-            params = routed["splitter"]["split"] if params and hasattr(self.cv, "split") else {}
-        elif unknown := params.keys() - {"groups"}:
-            raise TypeError(f"fit got unexpected arguments: {', '.join(sorted(unknown))}.")
         if isinstance(data, ChunkedData):
             data, folds, counted = chunked_folds.split(data, self.cv, stratify, params)
         else:
@@ -134,6 +164,46 @@ def _problems(candidates: Sequence[LinearModel], data: Data) -> list[Problem]:
     first = candidates[0]._problem(data)
     others = (model._terms(data.names, first.fit.deviations) for model in candidates[1:])
     return [first, *(first._replace(terms=terms) for terms in others)]
+
+
+def _paths(
+    candidates: Sequence[LinearModel],
+    train: Data,
+    grids: Array,
+    progress: Progress,
+    failures: list[Any],
+) -> Iterator[tuple[Array, Array]]:
+    """Each candidate's coefficients and intercepts along its grid. This adds to `failures`."""
+    first, shape = candidates[0], (grids.shape[1], len(train.names))
+    if absent.lacks_class(first, train):  # a classifier is the only candidate
+        seen = absent.seen_classes(first, train)
+        if seen.sum() == 1:
+            progress(grids.size)
+            coefs, intercepts = np.zeros(shape)[:, None], np.zeros((shape[0], 1))
+        else:
+            model, train = absent.narrowed(first, train, seen)
+            coefs, intercepts = next(_paths([model], train, grids, progress, failures))
+        yield absent.widened(coefs, intercepts, seen)
+    elif absent.lacks_events(first, train):
+        progress(grids.size)
+        yield np.zeros(shape), np.full(shape[0], absent.LOG_FLOOR)
+    else:
+        for model, problem, grid in zip(candidates, _problems(candidates, train), grids):
+            found = follow(model, problem, grid, progress)
+            failures.extend(finish.shortfalls(found))
+            yield model._shaped(found.coefs, found.intercepts)
+
+
+def _scored_folds(losses: Array) -> Array:
+    """Without the folds whose score is undefined at every alpha, unless that is all of them."""
+    scored = ~np.isnan(losses).all(axis=(0, 1))
+    if scored.all() or not scored.any():
+        return losses
+    _checks.warn(
+        f"The score is undefined in {np.sum(~scored)} of {scored.size} folds, as when their test "
+        "rows are of one class, so those are left out. Use fewer folds, or another scoring."
+    )
+    return losses[..., scored]
 
 
 def _thread_count(n_jobs: Any) -> int | None:

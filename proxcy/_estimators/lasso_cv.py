@@ -11,7 +11,6 @@ from proxcy._estimators.docs import documented
 from proxcy._estimators.folds import CrossValidated
 from proxcy._estimators.lasso import ElasticNet, enet_path, lasso_path
 from proxcy._estimators.least_squares import CompatibleKeywords, LinearRegressor
-from proxcy._estimators.paths import one_target
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -43,8 +42,8 @@ class _CompatibleCV(LinearRegressor, CrossValidated, CompatibleKeywords):
         if hasattr(self, "coef_"):  # for a warm start
             for candidate in candidates:
                 candidate.coef_ = self.coef_
-        data = one_target(candidates[0]._read(X, y, sample_weight))
-        best, grids, losses = self._search(candidates, data, params)
+        inputs = self._inputs(candidates[0], X, y, {"sample_weight": sample_weight, **params})
+        best, grids, losses = self._search(candidates, inputs)
         self.alphas_ = grids if len(ratios) > 1 and np.ndim(self.alphas) == 0 else grids[0]
         self.mse_path_ = np.squeeze(losses)
         if hasattr(self, "l1_ratio"):

@@ -8,7 +8,7 @@ from typing import Any, TypeVar, cast
 import numpy as np
 
 from proxcy._designs.chunked import Chunks, is_dask
-from proxcy._estimators.chunked_inputs import block_matrix, chunks_of_vector, example_of
+from proxcy._estimators.chunked_inputs import block_matrix, by_row, chunks_of_vector, example_of
 from proxcy._typing import Array
 
 Method = TypeVar("Method", bound=Callable[..., Array])
@@ -30,6 +30,7 @@ def blockwise(method: Method) -> Method:
         for offset in (*arguments, *keywords.values()):
             if offset is not None:
                 chunks = chunks.counted()
+                (offset,) = by_row(X, offset=offset)
                 offsets.append(chunks_of_vector(offset, "offset", chunks.sizes or ()))
         frozen = copy.deepcopy(model)  # a later fit must not change these predictions
         if not hasattr(X, "columns"):

@@ -10,10 +10,12 @@ from scipy.special import log_softmax, softmax
 from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 
-from proxcy import _checks
+from proxcy import _checks, _labels
 from proxcy._designs.chunked import gathered
 from proxcy._estimators import inputs
+from proxcy._estimators.absent import LOG_FLOOR, NEVER
 from proxcy._estimators.base import Problem, predictor
+from proxcy._estimators.chunked_inputs import by_row
 from proxcy._estimators.constraints import given
 from proxcy._estimators.data import Data, linear_predictor
 from proxcy._estimators.docs import documented
@@ -42,7 +44,7 @@ class SparseLogisticRegression(ClassifierMixin, GeneralizedLinearModel):
     ----------
     {alpha}
     {l1_ratio}
-    class_weight : {class: weight} or "balanced", optional
+    class_weight : dict or Series by class, or "balanced", optional
         Multiplies the sample weights. "balanced" gives each class the same total.
     {constraints}
     {solving}
@@ -100,7 +102,8 @@ class SparseLogisticRegression(ClassifierMixin, GeneralizedLinearModel):
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The weighted share of the rows that `predict` gets right."""
-        y, predicted, weights = gathered(y, self.predict(X), sample_weight)
+        y, weights = by_row(X, y=y, sample_weight=sample_weight)
+        y, predicted, weights = gathered(y, self.predict(X), weights)
         return float(accuracy_score(y, predicted, sample_weight=weights))
 
     def _class_scores(self, X: ArrayLike) -> Array:
@@ -132,6 +135,10 @@ class SparseLogisticRegression(ClassifierMixin, GeneralizedLinearModel):
 
     def _class_factors(self, classes: Array, totals: Array) -> Array:
         asked, labels = self.class_weight, classes.tolist()
+        if _labels.is_pandas(asked) and asked.ndim == 1:
+            if not asked.index.is_unique:
+                raise ValueError("class_weight names a class twice. Give each one weight.")
+            asked = asked.to_dict()
         if isinstance(asked, str) and asked == "balanced":
             return np.divide(totals.max(), totals, out=np.zeros(len(totals)), where=totals > 0)
         if not isinstance(asked, Mapping):
@@ -143,12 +150,6 @@ class SparseLogisticRegression(ClassifierMixin, GeneralizedLinearModel):
 
     def _datafit(self, data: Data) -> Datafit:
         count = len(self.classes_)
-        absent = np.bincount(data.y, data.weights, count) == 0
-        if absent.any():
-            raise ValueError(
-                f"A training fold has no row of class {self.classes_[absent].tolist()[0]!r}. Use "
-                "stratified folds, or merge the rare classes."
-            )
         if count == 2:
             return data.glm(LogisticLoss(data.y.astype(float)), self.fit_intercept)
         if keywords := given(self):
@@ -193,5 +194,7 @@ class SparseLogisticRegression(ClassifierMixin, GeneralizedLinearModel):
 
     def _held_out_losses(self, y: Array, eta: Array) -> Array:
         if len(self.classes_) == 2:
-            return stacked_losses(LogisticLoss(y.astype(float)), eta[:, 0])
-        return -log_softmax(eta, axis=1)[:, y, np.arange(len(y))]
+            losses = stacked_losses(LogisticLoss(y.astype(float)), eta[:, 0])
+        else:
+            losses = -log_softmax(eta, axis=1)[:, y, np.arange(len(y))]
+        return np.where(losses > -NEVER / 2, -LOG_FLOOR, losses)

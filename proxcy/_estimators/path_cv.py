@@ -1,6 +1,5 @@
 """Cross-validated alpha for any estimator."""
 
-import copy
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Self
@@ -8,18 +7,18 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import MetaEstimatorMixin, is_classifier
-from sklearn.metrics import check_scoring
 from sklearn.utils import get_tags
+from sklearn.utils.metadata_routing import MethodMapping
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from proxcy._designs.chunked import is_dask
-from proxcy._estimators.base import LinearModel
+from proxcy._estimators import scoring
 from proxcy._estimators.chunked import unsupported
-from proxcy._estimators.data import Data
 from proxcy._estimators.docs import documented
-from proxcy._estimators.folds import CrossValidated, mean_losses
-from proxcy._estimators.paths import one_target, working_copy
+from proxcy._estimators.folds import CrossValidated, Inputs, Judge, mean_losses
+from proxcy._estimators.inputs import read_weights
+from proxcy._estimators.paths import working_copy
 from proxcy._typing import Array
 
 
@@ -94,7 +93,7 @@ class PathCV(MetaEstimatorMixin, CrossValidated):
         offset : array_like of shape (n_samples,), optional
             For `SparsePoissonRegressor`.
         **params
-            ``groups`` for the splitter; with metadata routing, whatever it requests.
+            ``groups`` for the splitter; with metadata routing, whatever it or the scorer requests.
 
         Returns
         -------
@@ -103,29 +102,35 @@ class PathCV(MetaEstimatorMixin, CrossValidated):
         if self.scoring is not None and is_dask(X):
             raise unsupported("a scorer", "Leave scoring=None: the estimator's own loss.")
         model = working_copy(self.estimator)
-        data = one_target(model._read(X, y, sample_weight, offset))
-        if self.scoring is not None and offset is not None:
-            raise ValueError("A scorer cannot see the offset. Leave scoring=None: the deviance.")
-        if not (self.scoring is None or isinstance(self.scoring, str) or callable(self.scoring)):
-            raise ValueError(f"scoring must be one scorer, its name or None, got {self.scoring!r}.")
-        judge = mean_losses if self.scoring is None else self._scored_losses
-        self.best_estimator_, grids, losses = self._search([model], data, params, judge)
+        metadata = {"sample_weight": sample_weight, "offset": offset, **params}
+        inputs = self._inputs(model, X, y, metadata)
+        judge = mean_losses if self.scoring is None else self._scorer_judge(inputs)
+        self.best_estimator_, grids, losses = self._search([model], inputs, judge)
         self.alphas_, self.loss_path_ = grids[0], losses[0]
         return self
 
-    def _scored_losses(
-        self, model: LinearModel, test: Data, coefs: Array, intercepts: Array
-    ) -> Array:
-        trial: Any = copy.copy(model)
-        vars(trial).pop("feature_names_in_", None)  # the fold's X is a plain array
-        scorer = check_scoring(trial, self.scoring)
-        y = trial.classes_[test.y] if is_classifier(trial) else test.y
-        weighted = {} if test.weights is None else {"sample_weight": test.weights}
-        losses = np.empty(len(coefs))
-        for k in range(len(coefs)):
-            trial.coef_, trial.intercept_ = coefs[k], intercepts[k]
-            losses[k] = -scorer(trial, test.X, y, **weighted)
-        return losses
+    def _scorer_judge(self, inputs: Inputs) -> Judge:
+        scorer, data = scoring.read_scorer(self.scoring), inputs.data
+        if data.offset is not None and "offset" not in inputs.for_scorer:
+            raise ValueError("A scorer cannot see the offset. Leave scoring=None: the deviance.")
+        weights = read_weights(inputs.sample_weight, len(data.y))
+        metadata = scoring.default_weights(scorer, weights) | inputs.for_scorer
+        y = np.asarray(inputs.y).ravel() if is_classifier(self) else data.y
+        return scoring.ScorerJudge(scorer, y, metadata)
+
+    def get_metadata_routing(self) -> Any:
+        """This estimator uses its own ``fit`` arguments, and routes what is requested.
+
+        Returns
+        -------
+        sklearn.utils.metadata_routing.MetadataRouter
+        """
+        router = super().get_metadata_routing()
+        if self.scoring is None:
+            return router
+        request = scoring.metadata_request(scoring.read_scorer(self.scoring))
+        mapping = MethodMapping().add(caller="fit", callee="score")
+        return router.add(scorer=request, method_mapping=mapping)
 
     @property
     def _fitted(self) -> Any:

@@ -8,7 +8,9 @@ import numpy as np
 from proxcy._designs import Design, make_design
 from proxcy._losses import Loss
 from proxcy._problems.glm import cautious_curvatures
-from proxcy._problems.rows import triangle_of, unit_weights
+from proxcy._problems.least_squares import LeastSquaresFit
+from proxcy._problems.moments import Moments
+from proxcy._problems.rows import triangle_of
 from proxcy._typing import Array
 
 # The loss's duality gap is measured this far below a scale of 1. Convexity bounds it in between.
@@ -35,6 +37,7 @@ class Sums(NamedTuple):
     gradient: Array
     coupling: Array  # the gradient's derivative along the intercept
     hessian: Array  # on the columns asked for and then the intercept, with cautious curvatures
+    moments: Moments  # of X and of y plus the offset, by which to tell that the rows are the same
 
     def plus(self, other: "Sums") -> "Sums":
         return Sums._make(a + b for a, b in zip(self, other))  # type: ignore[operator]
@@ -51,26 +54,28 @@ class BlockLoss:
     weight: float  # of all blocks
     coef: Array
 
-    def _read(self, block: Block) -> tuple[Design, Loss, Array, Array]:
+    def _read(self, block: Block) -> tuple[Design, Loss, Array, Array, Moments]:
         design = make_design(block.X)
+        target = block.y if block.offset is None else block.y + block.offset
+        surveyed = LeastSquaresFit(design, target.astype(float), block.weights)
+        moments = Moments.of_fit(surveyed, float(block.weights.sum()))
         if self.centred:
             # By way of the block's own means, which every storage can take out without loss.
-            zeros = np.zeros(len(block.y))
-            survey = design.survey(unit_weights(block.weights, len(zeros)), zeros, True)
-            design = survey.design.less(self.means - survey.means)
+            design = surveyed.design.less(self.means - surveyed.means)
         # An array that came over the network may be misaligned; its copy is not.
         eta = design.matvec(self.coef.copy())
         if block.offset is not None:
             eta += block.offset
-        return design, self.loss.against(block.y - self.y_mean), eta, block.weights / self.weight
+        loss = self.loss.against(block.y - self.y_mean)
+        return design, loss, eta, block.weights / self.weight, moments
 
     def predictors(self, block: Block) -> Array:
         """All that `level_sums` needs, which is nothing of X."""
-        _, loss, eta, weights = self._read(block)
+        _, loss, eta, weights, _ = self._read(block)
         return np.array([loss.y, eta, weights])
 
     def sums(self, level: float, columns: Array, caution: float, block: Block) -> Sums:
-        design, loss, eta, weights = self._read(block)
+        design, loss, eta, weights, moments = self._read(block)
         eta += level
         values, (slopes, curvatures) = loss.values(eta), loss.derivatives(eta)
         weighted, stiff = weights * slopes, weights * curvatures
@@ -91,11 +96,12 @@ class BlockLoss:
             design.rmatvec(weighted),
             design.rmatvec(stiff),
             hessian,
+            moments,
         )
 
     def triangle(self, level: float, columns: Array, drift: Array, block: Block) -> Array:
         """The QR factor of the weighted columns, less `drift`, with the slopes beside them."""
-        design, loss, eta, weights = self._read(block)
+        design, loss, eta, weights, _ = self._read(block)
         slopes, curvatures = loss.derivatives(eta + level)
         cautious = cautious_curvatures(loss, loss.values(eta + level), slopes, curvatures, 1e-12)
         design = design.take(columns.copy()).less(drift if self.centred else None)

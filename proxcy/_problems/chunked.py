@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.linalg import qr
 
-from proxcy._designs.chunked import Chunks
+from proxcy._designs.chunked import ChangedBlocks, Chunks
 from proxcy._losses import HuberLoss, Loss
 from proxcy._problems.block_loss import PROBE, BlockLoss, Sums, level_sums
 from proxcy._problems.datafit import Datafit, Point
@@ -48,6 +48,7 @@ class _State(NamedTuple):
 class _Recent:
     """What a fit and its restrictions share: the last pass, and the last Hessian asked for."""
 
+    moments: Moments | None = None  # what every pass must find again
     point: Point | None = None
     columns: Array = field(default_factory=NO_COLUMNS.copy)
     caution: float = 10.0
@@ -102,6 +103,9 @@ class ChunkedFit(Datafit):
     ) -> tuple[Sums, _Hessian]:
         task = partial(replace(self.origin, coef=coef).sums, level, columns, caution)
         sums = self.chunks.reduce(task, Sums.plus)
+        if sums is None or not (self.recent.moments or sums.moments).agrees_with(sums.moments):
+            raise ChangedBlocks
+        self.recent.moments = self.recent.moments or sums.moments
         matrix, mixed, stiffness = (
             sums.hessian[:-1, :-1],
             sums.hessian[-1, :-1],
@@ -154,6 +158,7 @@ class ChunkedLeastSquares(ChunkedFit):
         self.tol, self.y_norm, self.gram = tol, float(moments.norms(fit_intercept)[-1]), None
         if moments.gram is not None:
             self.gram = _Hessian(self.columns, 0.0, moments.least_squares(fit_intercept).gram)
+        self.recent.moments = moments
         gradient = -moments.products(fit_intercept)
         self.recent.point = self._point(self.origin.coef, self.y_norm**2 / 2, gradient, self.gram)
 

@@ -9,6 +9,11 @@ from proxcy._designs.base import Design
 from proxcy._problems.least_squares import GramFit, LeastSquaresFit
 from proxcy._typing import Array
 
+# Between passes a moment may move by this share of its spread, and by ROUNDING of its mean. Sums in
+# another order stay well within both.
+DRIFT = 1e-9
+ROUNDING = 1e-12
+
 
 @dataclass(frozen=True, slots=True)
 class Moments:
@@ -23,10 +28,14 @@ class Moments:
 
     @classmethod
     def of(cls, design: Design, y: Array, weights: Array, with_gram: bool) -> Self:
-        fit = LeastSquaresFit(design, y, weights)
+        return cls.of_fit(LeastSquaresFit(design, y, weights), float(weights.sum()), with_gram)
+
+    @classmethod
+    def of_fit(cls, fit: LeastSquaresFit, weight: float, with_gram: bool = False) -> Self:
+        """From a fit with an intercept, whose rows have this total weight."""
         return cls(
-            len(y),
-            float(weights.sum()),
+            fit.n_samples,
+            weight,
             np.append(fit.means, fit.y_mean),
             np.append(fit.deviations, fit.y_norm) ** 2,
             fit.cross,
@@ -47,6 +56,18 @@ class Moments:
             mine * self.variances + theirs * other.variances + between**2,
             mine * self.cross + theirs * other.cross + between[:-1] * between[-1],
             gram,
+        )
+
+    def agrees_with(self, other: "Moments") -> bool:
+        """Whether both may be of the same rows, in any order."""
+        deviations = np.sqrt(self.variances)
+        slack = DRIFT * deviations + ROUNDING * np.abs(self.means)
+        cross_slack = slack[:-1] * (deviations[-1] + slack[-1]) + deviations[:-1] * slack[-1]
+        return bool(
+            abs(other.weight - self.weight) <= DRIFT * self.weight
+            and (np.abs(other.means - self.means) <= slack).all()
+            and (np.abs(np.sqrt(other.variances) - deviations) <= slack).all()
+            and (np.abs(other.cross - self.cross) <= cross_slack).all()
         )
 
     def centres(self, fit_intercept: bool) -> Array:

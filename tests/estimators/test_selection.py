@@ -8,7 +8,7 @@ from scipy.special import huber
 from sklearn import linear_model
 from sklearn.datasets import load_iris
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.model_selection import GridSearchCV, KFold, PredefinedSplit
+from sklearn.model_selection import GridSearchCV, PredefinedSplit
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -157,8 +157,6 @@ def test_several_classes_and_a_scorer():
         scored.fit(features, labels).loss_path_
     )
     assert own.coef_.shape == (3, 4) and own.score(features, labels) > 0.9
-    with pytest.raises(ValueError, match="no row of class 'u'"):
-        own.set_params(cv=KFold(3), n_jobs=1).fit(features, labels)
 
 
 def test_standardize_acts_inside_each_fold():
