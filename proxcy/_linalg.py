@@ -12,7 +12,7 @@ import numpy as np
 
 from proxcy import _checks, _memory
 from proxcy._kernels import lapack
-from proxcy._threads import interruptible
+from proxcy._threads import Confined, interruptible
 from proxcy._typing import Array
 
 # What a spectral decomposition costs, in matrix products of its size.
@@ -88,7 +88,27 @@ def fills_in(matrix: Any) -> bool:
     return bool(np.maximum(places[filled] - firsts, 0).sum() > size**2 / 10)
 
 
-def sparse_lu(matrix: Any, symmetric: bool = True) -> Any:
+class SparseLU(Confined[Any]):
+    """SuperLU's factors. SciPy leaks them if they are dropped on another thread than made them."""
+
+    def solve(self, right: Array) -> Array:
+        return self.value.solve(right)
+
+    @property
+    def U(self) -> Any:
+        return self.value.U
+
+    # The permutations are copied, because SciPy's arrays hold a reference to the factors.
+    @property
+    def perm_r(self) -> Array:
+        return self.value.perm_r.copy()
+
+    @property
+    def perm_c(self) -> Array:
+        return self.value.perm_c.copy()
+
+
+def sparse_lu(matrix: Any, symmetric: bool = True) -> SparseLU:
     """SuperLU's factors, or a ``LinAlgError``. A `symmetric` matrix is pivoted on its diagonal."""
     from scipy.sparse.linalg import splu
 
@@ -99,7 +119,7 @@ def sparse_lu(matrix: Any, symmetric: bool = True) -> Any:
     if symmetric:
         factorise = partial(factorise, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
     try:
-        return interruptible(factorise, 1e5 * matrix.nnz)
+        return SparseLU(factorise, 1e5 * matrix.nnz)
     except RuntimeError as error:
         if "singular" not in str(error):  # SuperLU's other failures are those of malloc.
             raise MemoryError(f"{what} ran out of memory.") from error
