@@ -38,6 +38,15 @@ def test_an_unknown_target_is_refused():
     assert "choose from baseline" in python("-c", "import proxcy", PROXCY_TARGET="sse9").stderr
 
 
+def test_a_scipy_whose_blas_takes_64_bit_integers_is_refused():
+    script = """
+import scipy
+scipy.show_config(mode="dicts")["Build Dependencies"]["blas"]["cython blas ilp64"] = True
+import proxcy
+"""
+    assert "ImportError: proxcy's kernels pass 32-bit" in python("-c", script).stderr
+
+
 def test_show_config_names_the_target(capsys):
     proxcy.show_config()
     assert f"kernel target: {_kernels.TARGET}" in capsys.readouterr().out

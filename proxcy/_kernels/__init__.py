@@ -8,6 +8,8 @@ import importlib
 import os
 import sys
 
+import scipy
+
 try:
     from proxcy._kernels.cpu import has_avx2
 except ModuleNotFoundError as error:
@@ -58,6 +60,13 @@ if TARGET not in AVAILABLE_TARGETS:
     raise ImportError(
         f"{TARGET_VARIABLE}={TARGET!r} is not a target that this processor runs. "
         f"Unset it, or choose from {', '.join(AVAILABLE_TARGETS)}."
+    )
+
+# Since version 1.18, SciPy can be built so that cython_blas and cython_lapack take int64_t for int.
+if scipy.show_config(mode="dicts")["Build Dependencies"]["blas"].get("cython blas ilp64"):
+    raise ImportError(
+        "proxcy's kernels pass 32-bit integers to BLAS, but this SciPy's cython_blas takes 64-bit "
+        "ones (ILP64). Install SciPy from PyPI, or build it with -Dcython-blas-abi=lp64."
     )
 
 for _name in _MODULES:

@@ -45,6 +45,17 @@ kernel_headers = [
   'widths.pxd',
 ]
 
+scipy_is_ilp64 = run_command(
+  py, '-c', 'import scipy; print(scipy.show_config("dicts")["Build Dependencies"]["blas"].get("cython blas ilp64"))',
+  check: true,
+).stdout().strip() == 'True'
+if scipy_is_ilp64
+  error(
+    'The kernels pass 32-bit integers to BLAS, but this SciPy takes 64-bit ones (ILP64).',
+    'Install SciPy from PyPI, or build it with -Dcython-blas-abi=lp64.',
+  )
+endif
+
 kernel_sources = kernel_headers + ['cpu.c']
 checked = get_option('checked')
 directives = [
