@@ -13,7 +13,7 @@ import pytest
 import scipy.sparse as sp
 from building import correlated_data
 from joblib import Parallel, delayed
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 import proxcy
@@ -105,6 +105,125 @@ except KeyboardInterrupt:
             run.kill()
 
 
+SPARSE_FACTORS = """
+import gc, signal, threading, psutil, numpy as np, scipy.sparse as sp, scipy.sparse.linalg
+from proxcy.functions import Quadratic
+line = sp.diags_array([-1.0, 2.5, -1.0], offsets=[-1, 0, 1], shape=(90, 90))
+H = sp.kronsum(line, line).tocsc()
+x = np.ones(H.shape[0])
+
+def held_after(calls):
+    for _ in range(calls):
+        Quadratic(H).prox(x)
+    gc.collect()
+    return psutil.Process().memory_info().rss
+
+before = held_after(3)
+assert held_after(8) - before < 1.5e7  # One factor takes about 4 MB.
+kept = Quadratic(H)
+kept.prox(x)
+
+def interrupted_splu(*arguments, splu=scipy.sparse.linalg.splu, **options):
+    signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+    return splu(*arguments, **options)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+scipy.sparse.linalg.splu = interrupted_splu
+short = line.tocsr()[:22, :22]
+try:
+    Quadratic(sp.kronsum(sp.kronsum(short, short), short)).prox(np.ones(22**3))
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+
+
+@pytest.mark.skipif(
+    os.name != "posix" or "asan" in os.environ.get("LD_PRELOAD", ""),
+    reason="sends SIGINT and measures memory, which AddressSanitizer holds back",
+)
+def test_sparse_factors_are_freed_and_ctrl_c_inside_one_leaves_a_clean_exit():
+    command = [sys.executable, "-Pc", SPARSE_FACTORS]
+    run = subprocess.run(command, capture_output=True, text=True, timeout=100)
+    assert (run.returncode, run.stdout, run.stderr) == (0, "interrupted\n", "")
+
+
+def peak_of_fit(model, X, y):
+    tracemalloc.start()
+    try:
+        model.fit(X, y)
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        proxcy.ElasticNet(1, l1_ratio=0),
+        proxcy.ElasticNet(1, l1_ratio=0.001),
+        proxcy.ElasticNet(1, l1_ratio=0, positive=True),
+        proxcy.SparseLogisticRegression(1, l1_ratio=0),
+    ],
+    ids=repr,
+)
+def test_descent_on_most_columns_does_not_copy_a_c_ordered_x(model, monkeypatch):
+    monkeypatch.setattr(_memory, "SMALL_COPY", 5e5)
+    X, y = correlated_data(100, 5000, rho=0)
+    by_rows, by_columns = (clone(model).set_params(tol=1e-10) for _ in range(2))
+    in_place = peak_of_fit(by_columns, np.asfortranarray(X), 1.0 * (y > 0))
+    assert peak_of_fit(by_rows, np.ascontiguousarray(X), 1.0 * (y > 0)) < in_place + X.nbytes / 4
+    assert by_rows.converged_ and np.mean(by_rows.coef_ != 0) > 0.4
+    assert_allclose(by_rows.coef_, by_columns.coef_, atol=1e-3 * np.abs(by_rows.coef_).max())
+
+
+@pytest.mark.parametrize("order, total", [("C", None), ("F", 1.0)])
+def test_admm_on_wide_data_does_not_copy_x(order, total, monkeypatch):
+    monkeypatch.setattr(_memory, "SMALL_COPY", 2e6)
+    X, y = correlated_data(250, 3000, rho=0)
+    model = proxcy.ConstrainedLeastSquares(1, 0, sum_to=total, solver="admm", fit_intercept=False)
+    assert peak_of_fit(model, np.asarray(X, order=order), y) < X.nbytes
+    gradient = X.T @ (X @ model.coef_ - y) / len(y) + model.coef_
+    multiplier = 0 if total is None else gradient.mean()
+    assert model.converged_ and np.abs(gradient - multiplier).max() < 1e-3 * model.coef_.max()
+
+
+V1, V2 = "memory.limit_in_bytes", "memory.max"
+CONTROL_GROUPS = {
+    "version 2, nested": ("0::/a/b", "", {f"a/b/{V2}": 5, f"a/{V2}": 7, f"c/{V2}": 1}),
+    "version 2, an ancestor": ("0::/a/b", "", {f"a/b/{V2}": "max", f"a/{V2}": 5}),
+    "version 2, a namespace": ("0::/", "", {V2: 5, f"a/{V2}": 1}),
+    "version 1, nested": (
+        "5:cpu:/c\n4:blkio,memory:/a:b\n0::/",
+        "",
+        {f"memory/a:b/{V1}": 5, f"memory/{V1}": 2**63 - 4096, f"memory/c/{V1}": 1},
+    ),
+    "version 1, a container's part of the tree": (
+        "4:memory:/box/a",
+        "36 32 0:33 /box /sys/fs/cgroup/memory ro master:1 - cgroup cgroup rw,memory",
+        {f"memory/a/{V1}": 5, f"memory/{V1}": 7},
+    ),
+    "mounted elsewhere": (
+        "0::/a",
+        "42 32 0:39 / /sys/fs/cgroup/unified rw - cgroup2 cgroup2 rw",
+        {f"unified/a/{V2}": 5},
+    ),
+    "no list of groups": (None, None, {V2: 5}),
+}
+
+
+@pytest.mark.skipif(os.name != "posix", reason="control groups have POSIX paths")
+@pytest.mark.parametrize("name", CONTROL_GROUPS)
+def test_the_tightest_limit_of_the_process_s_control_groups_is_found(name, tmp_path):
+    groups, mounts, limits = CONTROL_GROUPS[name]
+    files = {f"sys/fs/cgroup/{path}": limit for path, limit in limits.items()}
+    if groups is not None:
+        files |= {"proc/self/cgroup": groups, "proc/self/mountinfo": mounts}
+    for path, content in files.items():
+        (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / path).write_text(f"{content}\n")
+    assert min(_memory._group_limits(tmp_path)) == 5
+
+
 @pytest.fixture
 def little_memory(monkeypatch):
     monkeypatch.setattr(_memory, "limit", lambda: 2e7)
@@ -116,13 +235,7 @@ def little_memory(monkeypatch):
 def test_a_fit_that_outgrows_memory_takes_a_leaner_method(keywords, little_memory):
     X, y = correlated_data(15, 1200, rho=0)
     model = proxcy.ConstrainedLeastSquares(0.5, l1_ratio=0, **keywords)
-    tracemalloc.start()
-    try:
-        model.fit(X, y)
-        peak = tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
-    assert model.converged_ and peak < 8 * 1200**2
+    assert peak_of_fit(model, X, y) < 8 * 1200**2 and model.converged_
 
 
 CAPPED = """

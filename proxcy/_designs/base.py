@@ -86,15 +86,15 @@ class Design(ABC):
         """``Z' diag(weights) Z[:, start:]``."""
 
     @abstractmethod
-    def row_blocks(self) -> Iterator[tuple[slice, Array]]:
-        """Z as dense blocks of rows."""
+    def row_blocks(self, height: int | None = None) -> Iterator[tuple[slice, Array]]:
+        """Z as dense blocks of `height` rows (by default, enough for QR), valid one at a time."""
 
     def selector(self) -> Callable[[Array], "Design"]:
         """A `take` for repeated use on overlapping columns, which may keep a faster copy."""
         return self.take
 
     def by_columns(self) -> "Design":
-        """The same matrix in a form whose columns are contiguous."""
+        """The same matrix with contiguous columns, if a small copy can give that."""
         return self
 
     def _with(self, columns: Array | None, shift: Array, offset: Array | None) -> Self:
@@ -202,12 +202,12 @@ class Design(ABC):
             means = sums / weights.sum() if centre else np.zeros(self.n_features)
             # Where this cancels, too much curvature only slows descent; too little breaks it.
             diagonal = np.maximum(squares - means * sums, 1e-10 * squares)
+        return self._sweeper(means, diagonal, weights), diagonal
+
+    def _sweeper(self, means: Array, diagonal: Array, weights: Array) -> Any:
         columns = np.arange(self.n_features) if self.columns is None else self.columns
-        equal = weights.min() == weights.max()
-        sweeper = Sweeper(
-            self.lines, columns, self.shift, means, diagonal, None if equal else weights, weights[0]
-        )
-        return sweeper, diagonal
+        unequal = None if weights.min() == weights.max() else weights
+        return Sweeper(self.lines, columns, self.shift, means, diagonal, unequal, weights[0])
 
     def _column_parts(self) -> list[Part]:
         pieces = split(self.n_features, self.entries, grain=3e5, most=8)

@@ -1,6 +1,7 @@
 """A dense X in either order and either precision, read in place."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,8 @@ from proxcy._typing import Array
 
 # Entries in a block that is copied for BLAS: large enough for its speed, small enough for cache.
 BLOCK = 65536
+# Columns of a C-ordered X that descent copies at a time, at least: several cache lines of each row.
+PANEL = 64
 
 
 class DenseDesign(Design):
@@ -91,9 +94,9 @@ class DenseDesign(Design):
                 )
                 yield slice(*piece[:2]), slice(*piece[2:]), block
 
-    def row_blocks(self) -> Iterator[tuple[slice, Array]]:
+    def row_blocks(self, height: int | None = None) -> Iterator[tuple[slice, Array]]:
         n, p = self.n_samples, self.n_features
-        for rows, _, block in self._blocks((0, n, 0, p), max(4 * BLOCK // p, 2 * p), p):
+        for rows, _, block in self._blocks((0, n, 0, p), height or max(4 * BLOCK // p, 2 * p), p):
             yield rows, block
 
     def gram(self, weights: Array, start: int = 0) -> Array:
@@ -156,20 +159,59 @@ class DenseDesign(Design):
         pieces = split(self.n_samples, 4 * self.entries, most=max(int(self.entries / 1e7), 4))
         parallel_map(lambda rows: products.turn(self.tile(*rows, 0, self.n_features), out), pieces)
 
+    def column_room(self) -> int:
+        """How many columns may be copied to float64: an eighth of X, or a small copy if more."""
+        eighth = min(self.array.nbytes, _memory.limit()) / 8  # X itself may be on disk
+        return int(max(_memory.SMALL_COPY, eighth) / (8 * self.n_samples))
+
     def by_columns(self) -> Design:
-        if not self.by_rows:
+        if not self.by_rows or self.n_features > self.column_room():
             return self
-        _memory.require(
-            8 * self.entries,
-            f"Descent over {self.n_features} columns of a C-ordered X",
-            "Pass X in Fortran order, or raise alpha so that fewer features are active.",
-        )
         copy = np.empty((self.n_samples, self.n_features), order="F")
         self.copy_columns(copy)
         return DenseDesign.wrap(copy)
 
+    def _sweeper(self, means: Array, diagonal: Array, weights: Array) -> Any:
+        if self.by_rows:
+            return _PanelSweeper(self, means, diagonal, weights)
+        return super()._sweeper(means, diagonal, weights)
+
     def selector(self) -> Callable[[Array], Design]:
         return _ColumnCache(self) if self.by_rows and self.entries > 1e4 else self.take
+
+
+class _PanelSweeper:
+    """A `Sweeper` for a C-ordered X, which copies one panel of columns at a time.
+
+    It visits the columns in their stored order, so that a sweep reads each cache line of X once.
+    """
+
+    def __init__(self, design: DenseDesign, means: Array, diagonal: Array, weights: Array) -> None:
+        n, p = design.n_samples, design.n_features
+        width = max(min(max(BLOCK // n, PANEL), design.column_room()), 1)
+        order = np.arange(p) if design.columns is None else np.argsort(design.columns)
+        self.room = np.empty((n, width), order="F")
+        copy = DenseDesign.wrap(self.room)
+        self.panels = []
+        for left in range(0, p, width):
+            chosen = order[left : left + width]
+            filled = copy.take(np.arange(len(chosen)))
+            sweeper = filled._sweeper(means[chosen], diagonal[chosen], weights)
+            self.panels.append((chosen, design.take(chosen), sweeper))
+
+    def sweep(self, *arguments: Any) -> tuple[int, int, float]:
+        """As `Sweeper.sweep` without `rows`."""
+        *by_column, w, image, support_only = arguments
+        totals = np.zeros(3)
+        for chosen, panel, sweeper in self.panels:
+            check_cancelled()
+            panel.copy_columns(self.room[:, : len(chosen)])
+            coef = w[chosen]
+            parts = (array[chosen] for array in by_column)
+            totals += sweeper.sweep(*parts, coef, image, support_only)
+            w[chosen] = coef
+        violations, changes, decrease = totals
+        return int(violations), int(changes), decrease
 
 
 class _ColumnCache:
@@ -181,21 +223,25 @@ class _ColumnCache:
 
     def __init__(self, design: DenseDesign) -> None:
         self.design = design
-        n, p = design.n_samples, design.n_features
-        room = min(design.array.nbytes, _memory.limit()) / 8  # X itself may be on disk
-        capacity = min(p, int(max(4e7, room) / (8 * n)))
-        self.store = np.empty((n, capacity), order="F")  # pages cost nothing until written
-        self.slots = np.full(p, -1, np.intp)
+        self.room = min(design.n_features, design.column_room())
+        self._clear()
+
+    def _clear(self) -> None:
+        self.store = np.empty((0, 0))
+        self.slots = np.full(self.design.n_features, -1, np.intp)
         self.size = 0
 
     def __call__(self, columns: Array) -> Design:
         missing = columns[self.slots[columns] < 0]
         size = self.size + len(missing)
-        room = self.store.shape[1]
         # A first set that nearly fills the room would soon outgrow it, and waste its copy.
-        crowded = self.size == 0 and 3 * size > 2 * room and room < len(self.slots)
-        if size > room or size == 0 or crowded:
+        crowded = self.size == 0 and 3 * size > 2 * self.room and self.room < len(self.slots)
+        if size > self.room or size == 0 or crowded:
+            if self.size:
+                self._clear()  # `by_columns` may need the room
             return self.design.take(columns)
+        if self.size == 0:  # Pages cost nothing until they are written.
+            self.store = np.empty((self.design.n_samples, self.room), order="F")
         if len(missing):
             missing.sort()
             self.design.take(missing).copy_columns(self.store[:, self.size : size])

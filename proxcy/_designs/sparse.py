@@ -145,9 +145,9 @@ class SparseDesign(Design):
             out -= left[start:] @ np.vstack([sums, self.offset])
         return out.T
 
-    def row_blocks(self) -> Iterator[tuple[slice, Array]]:
+    def row_blocks(self, height: int | None = None) -> Iterator[tuple[slice, Array]]:
         matrix = (self.matrix if self.columns is None else self.matrix[:, self.columns]).tocsr()
-        height = max(2**18 // self.n_features, 2 * self.n_features)
+        height = height or max(2**18 // self.n_features, 2 * self.n_features)
         for top in range(0, self.n_samples, height):
             rows = slice(top, min(top + height, self.n_samples))
             block = matrix[rows].toarray().astype(float, copy=False)

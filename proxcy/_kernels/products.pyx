@@ -15,7 +15,11 @@ cnp.import_array()
 cdef enum:
     # Rows of a tall column that are visited together, so that the row vectors stay in cache.
     STRIP = 8192
+    # Rows that are transposed together. Where the copy stays in cache, as it does up to
+    # CACHED_COPY entries, fewer are faster: the processor then prefetches every one of them.
     TURNED = 32
+    TURNED_IN_CACHE = 8
+    CACHED_COPY = 65536
 
 cdef enum Pass:
     MATVEC, RMATVEC, MOMENTS
@@ -189,8 +193,9 @@ cdef void turn_rows(Tile tile, floating* _type, double* out, Py_ssize_t stride) 
     cdef const floating* rows[TURNED]
     cdef double* column
     cdef double shift
+    cdef Py_ssize_t together = TURNED_IN_CACHE if tile.width * stride <= CACHED_COPY else TURNED
     while top < tile.bottom:
-        count = min(<Py_ssize_t> TURNED, tile.bottom - top)
+        count = min(together, tile.bottom - top)
         for i in range(count):
             rows[i] = <const floating*> line_at(tile.lines, top + i).values
         for j in range(tile.width):

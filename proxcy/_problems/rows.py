@@ -1,6 +1,7 @@
 """Data fits that are a weighted mean of one loss a row, over a design in this process."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Self
 
@@ -12,6 +13,9 @@ from proxcy._metrics.matrix_free import MatrixFreeModel
 from proxcy._problems.datafit import Datafit, Point
 from proxcy._threads import interruptible
 from proxcy._typing import Array
+
+# Keeps a row's curvature positive, so that its gradient can be divided by the root of it.
+ROOT_DAMPING = 1e-12
 
 
 def unit_weights(weights: Array | None, n_samples: int) -> Array:
@@ -90,11 +94,38 @@ class RowFit(Datafit):
             sweeper, diagonal, self.n_samples, lambda d: curvatures * stored.matvec(d), pull_back
         )
 
+    def implicit_root(self, point: Point) -> "ImplicitRoot":
+        curvatures = self.row_curvatures(point, ROOT_DAMPING)
+        return ImplicitRoot(self.design.less(self._drift(curvatures)), np.sqrt(curvatures))
+
     def square_root(self, point: Point) -> tuple[Array, Array]:
-        curvatures = self.row_curvatures(point, 1e-12)
+        curvatures = self.row_curvatures(point, ROOT_DAMPING)
         design = self.design.less(self._drift(curvatures))
         triangle = triangle_of(design, curvatures, point.state.weighted_slopes)
         return triangle[:, :-1], triangle[:, -1]
+
+
+@dataclass(frozen=True, slots=True)
+class ImplicitRoot:
+    """``R = diag(scales) Z``, never formed, where ``R' R`` is the Hessian."""
+
+    design: Design
+    scales: Array
+
+    def __len__(self) -> int:
+        return len(self.scales)
+
+    def times(self, vectors: Array) -> Array:
+        """``R v``, for a vector or for each row of a matrix."""
+        product = self.design.matvec if vectors.ndim == 1 else self.design.matmat
+        return self.scales * product(np.ascontiguousarray(vectors))
+
+    def transpose_times(self, vector: Array) -> Array:
+        return self.design.rmatvec(self.scales * vector)
+
+    def row_blocks(self, height: int) -> Iterator[Array]:
+        for rows, block in self.design.row_blocks(height):
+            yield self.scales[rows, None] * block
 
 
 def triangle_of(design: Design, curvatures: Array, weighted_slopes: Array) -> Array:

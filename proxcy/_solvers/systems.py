@@ -4,6 +4,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from proxcy import _checks, _linalg, _memory
 from proxcy._kernels import banded
 from proxcy._metrics.metric import Banded
 from proxcy._problems.datafit import Datafit, Point
+from proxcy._problems.rows import ImplicitRoot, RowFit
 from proxcy._threads import check_cancelled
 from proxcy._typing import Array
 
@@ -20,6 +22,8 @@ Product = Callable[[Array], Array]
 # Up to this many variables a dense factorisation takes a few hundredths of a second.
 SMALL = 1200
 MOST_CONJUGATE_STEPS = 500
+# Arrays of the size of a root, or of a block of its rows, that are alive while a system is made.
+ROOT_COPIES = 6
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,7 +31,7 @@ class Hessian:
     """A dense or sparse `matrix`, or ``root' root``, or a `product` and its `diagonal`; or zero."""
 
     matrix: Any = None
-    root: Array | None = None
+    root: Array | ImplicitRoot | None = None
     product: Product | None = None
     diagonal: Array | float = 0.0
 
@@ -40,7 +44,10 @@ def hessian_of(fit: Datafit, point: Point, caution: float, low_rank: bool = True
     """The Gram matrix, a root on the smaller side if X is wide, or products if neither pays."""
     n, p, entries = fit.n_samples, fit.n_features, fit.pass_cost()
     if fit.local and low_rank and p > max(2 * n, SMALL // 2) and n * p <= 2 * entries + 1e6:
-        if _memory.fits(48.0 * n * p):
+        if ROOT_COPIES * 8 * n * p > _memory.SMALL_COPY and isinstance(fit, RowFit):
+            if _memory.fits(16.0 * n * n):
+                return Hessian(root=fit.implicit_root(point))
+        elif _memory.fits(ROOT_COPIES * 8 * n * p):
             return Hessian(root=fit.square_root(point)[0])
     if fit.local and not ((p <= SMALL or p * p <= 8 * entries) and _memory.fits(24.0 * p * p)):
         model = fit.matrix_free(point, caution)
@@ -69,8 +76,11 @@ class System:
             self._direct: Product = np.copy
             return
         sparse, tall = _split_rows(rows, weights)
-        if hessian.root is not None:
-            tall = np.vstack([hessian.root, tall])
+        root = hessian.root
+        if isinstance(root, ImplicitRoot) and 2 * (len(root) + len(tall)) >= p:
+            root = next(root.row_blocks(len(root)))  # smaller than the p x p factor that follows
+        if isinstance(root, np.ndarray):
+            tall = np.vstack([root, tall])
         dense = isinstance(hessian.matrix, np.ndarray)
         if _checks.is_sparse(hessian.matrix):
             sparse = hessian.matrix if sparse is None else sparse + hessian.matrix
@@ -85,7 +95,11 @@ class System:
         else:
             if sparse is not None and _linalg.fills_in(sparse):
                 self._product, diagonal, sparse = product, diagonal + sparse.diagonal(), None
-            self._direct = _woodbury(_sparse_solver(sparse, diagonal), tall)
+            solve = _sparse_solver(sparse, diagonal)
+            if isinstance(root, ImplicitRoot):
+                self._direct = _implicit_woodbury(solve, root, tall)
+            else:
+                self._direct = _woodbury(solve, tall)
 
     def solve(self, right: Array, tol: float = 1e-2) -> Array:
         """Exact but for round-off, or by conjugate gradients to the relative residual `tol`."""
@@ -119,7 +133,9 @@ def _product(hessian: Hessian, diagonal: Array, rows: Any, weights: Array, v: Ar
     result = diagonal * v + rows.T @ (weights * (rows @ v))
     if hessian.matrix is not None:
         result += hessian.matrix @ v
-    if hessian.root is not None:
+    if isinstance(hessian.root, ImplicitRoot):
+        result += hessian.root.transpose_times(hessian.root.times(v))
+    elif hessian.root is not None:
         result += hessian.root @ v @ hessian.root
     return result if hessian.product is None else result + hessian.product(v)
 
@@ -140,6 +156,8 @@ def damped_system(
     # The curvature has outgrown the metric.
     if hessian.matrix is not None:
         damping += 1e-20 * hessian.matrix.diagonal()
+    elif isinstance(hessian.root, ImplicitRoot):
+        damping += 1e-20 * sum(row[0] ** 2 for row in hessian.root.row_blocks(1))
     elif hessian.root is not None:
         damping += 1e-20 * (hessian.root**2).sum(axis=0)
     return System(hessian, diagonal + 1e12 * damping, rows, weights)
@@ -189,6 +207,24 @@ def _woodbury(solve: Product, tall: Array) -> Product:
     pulled = solve(tall)
     factor = _cholesky(_linalg.product(tall, pulled.T), 1.0, tall[:0])
     return lambda right: solve(right - _linalg.cholesky_solve(factor, pulled @ right) @ tall)
+
+
+def _implicit_woodbury(solve: Product, root: ImplicitRoot, tall: Array) -> Product:
+    """`_woodbury` for the rows of `root` above those of `tall`, holding few of them at a time."""
+
+    def times(vectors: Array) -> Array:
+        return np.concatenate([root.times(vectors), vectors @ tall.T], axis=-1)
+
+    n, p = len(root), tall.shape[1]
+    height = max(int(_memory.SMALL_COPY / (ROOT_COPIES * 8 * p)), 1)
+    blocks = chain(root.row_blocks(height), [tall] if len(tall) else [])
+    factor = _cholesky(np.vstack([times(solve(block)) for block in blocks]), 1.0, tall[:0])
+
+    def direct(right: Array) -> Array:
+        weights = _linalg.cholesky_solve(factor, times(solve(right)))
+        return solve(right - root.transpose_times(weights[:n]) - weights[n:] @ tall)
+
+    return direct
 
 
 def row_weights(rows: Any, metric: Array) -> Array:
