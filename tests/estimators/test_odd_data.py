@@ -21,6 +21,7 @@ from odd_data import (
 )
 from regressions import MODELS, changed
 from scipy import sparse
+from tally import compares, tally
 
 import proxcy
 from proxcy import plot
@@ -29,6 +30,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 SEARCHES = [proxcy.LassoCV(), proxcy.ElasticNetCV(), *map(proxcy.PathCV, MODELS.values())]
 
 
+@compares(0.6)
 @given(st.data())
 def test_every_container_gives_the_clean_fit(data):
     draw = data.draw
@@ -43,6 +45,7 @@ def test_every_container_gives_the_clean_fit(data):
     assert np.array_equal(odd.toarray() if sparse.issparse(odd) else odd, X)
 
 
+@compares(0.8)
 @given(st.data())
 def test_searches_and_paths_hold_clean_fits(data):
     draw = data.draw
@@ -75,6 +78,7 @@ def test_searches_and_paths_hold_clean_fits(data):
         assert_same_fit(traced, last, X, y, weights, odd)
 
 
+@compares(0.5)
 @given(st.data())
 def test_scores_offsets_and_many_targets(data):
     draw = data.draw
@@ -98,17 +102,18 @@ def test_scores_offsets_and_many_targets(data):
         assert model.predict(odd, **more) == pytest.approx(
             np.exp(eta) if poisson else eta, 1e-4, 1e-4
         )
+    tally["compared"] += 1
     if (
         y.ndim == 2
         and (one := attempt(changed(model).fit, X, y[:, 1], weights))
         and comparable(one)
     ):
-        assert eta[weights > 0, 1] == pytest.approx(one.predict(X)[weights > 0], abs=1e-2)
+        assert eta[weights > 0, 1] == pytest.approx(one.predict(X)[weights > 0], abs=5e-4)
     if hasattr(model, "sparse_coef_"):
         assert np.array_equal(model.sparse_coef_.toarray(), np.atleast_2d(model.coef_))
     if np.ptp(y[weights > 0], axis=0).all() and np.abs(eta).max() < 80:
         score = model.score(X, target, disguised(draw, weights), **more)
-        assert score == pytest.approx(model.score(X, y, weights, **plain), 1e-2, 1e-2)
+        assert score == pytest.approx(model.score(X, y, weights, **plain), 1e-5, 1e-5)
     if poisson:
         with pytest.raises((ValueError, TypeError), match="offset"):
             model.fit(X, y, offset=draw(one_of([np.r_[y, y], y * np.nan, y + 1j, "x"])))
@@ -163,6 +168,7 @@ def test_a_nonsense_parameter_is_named_or_harmless(data):
         assert np.isfinite(model.predict(X)).all()
 
 
+@compares(0.5)
 @given(st.data())
 def test_trends_and_plots(data):
     draw = data.draw
@@ -175,7 +181,7 @@ def test_trends_and_plots(data):
         clean = changed(model).fit(X[:, :1], y, weights)
         x, target = disguised(draw, X[:, :1]), disguised(draw, y)
         model.fit(x, target, disguised(draw, weights))
-        assert model.predict(x) == pytest.approx(clean.predict(X[:, :1]), abs=1e-3)
+        assert model.predict(x) == pytest.approx(clean.predict(X[:, :1]), abs=1e-9)
         drawn = plot.trend(model, x, target, ax=ax)
     elif kind == "convergence":
         fitted = attempt(model.fit, X, y)
@@ -189,5 +195,6 @@ def test_trends_and_plots(data):
         drawn = path and plot.coefficient_path(path, n_labels=draw(st.integers(0, 3)), ax=ax)
     if drawn:
         assert ax.lines and not any(np.isnan(line.get_xydata()).any() for line in ax.lines)
+        tally["compared"] += 1
     with pytest.raises((ValueError, TypeError)):
         getattr(plot, kind)(draw(one_of([*NONSENSE, (), (1, 2), changed(model)])), ax=ax)

@@ -21,6 +21,7 @@ from odd_data import (
 )
 from regressions import MODELS, changed
 from scipy import sparse
+from tally import compares
 
 import proxcy
 
@@ -39,6 +40,7 @@ def sums_of(X, y, weights):
     }
 
 
+@compares(0.4)
 @given(st.data())
 def test_sums_in_every_container_give_the_clean_fit(data):
     draw = data.draw
@@ -92,6 +94,7 @@ def chunked(draw, values, kinds=("array",)):
 KINDS = ["array", "array", "sparse", "frame", "unknown sizes"]
 
 
+@compares(0.4)
 @given(st.data())
 def test_any_blocks_give_the_clean_fit(data):
     draw = data.draw

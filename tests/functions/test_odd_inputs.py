@@ -3,6 +3,7 @@
 The number of examples is that of the active Hypothesis profile.
 """
 
+import re
 import warnings
 
 import numpy as np
@@ -13,6 +14,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra import numpy as hnp
 from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.exceptions import ConvergenceWarning
+from tally import compares, tally
 from twins import OPERATORS
 
 import proxcy
@@ -40,6 +43,7 @@ def arrays(draw, shapes=SHAPES):
     return x
 
 
+@compares(0.15)
 @given(st.sampled_from(sorted(OPERATORS)), arrays(), SIZES, st.integers(-2, 2))
 def test_operators(name, x, size, axis):
     batched = name in ("project_simplex", "project_l1_ball", "project_l2_ball")
@@ -56,33 +60,71 @@ def test_operators(name, x, size, axis):
         expected = np.apply_along_axis(twin, axis, values, size) if batched else twin(values, size)
         noise = 8 * float(limits.eps) * size + 100 * float(limits.smallest_subnormal)
         assert_allclose(z, expected, rtol=8 * limits.eps, atol=noise)
+        tally["compared"] += 1
 
 
-def check_prox(h, x, step):
-    """An error, a warning, or a point of the domain that no other prox point beats."""
-    before = x.tobytes()
+def moderate(value):
+    """Real, and far from overflow and underflow."""
+    if np.asarray(value).dtype.kind not in "biuf":
+        return False
+    sizes = np.abs(np.asarray(value, float))
+    return bool(np.all(sizes <= 1e3))
+
+
+def check_prox(h, x, step, shaped=True):
+    """A point of the domain that no other prox point beats. Only odd input may be refused."""
+    before, plain = x.tobytes(), shaped and moderate(x) and 1e-3 <= step <= 1e3
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         try:
             z, other = h.prox(x, step), h.prox(np.zeros(x.shape), step)
             value, other_value = h(z), h(other)
-        except (ValueError, Warning):
+        except ValueError as error:
+            assert not plain and re.search(r"\b(x|step)\b", str(error))
+            return
+        except (RuntimeWarning, ConvergenceWarning):
+            assert not (moderate(x) and 1e-3 <= step <= 1e3)
             return
     assert x.tobytes() == before and z.shape == x.shape
     if np.isfinite(x).all():
         assert not np.isnan(z).any()
-    reach = np.abs(x.astype(float)).max(initial=1)
-    if reach < 1e30 and 1e-6 <= step <= 1e6 and np.isfinite(other_value):
+    largest = np.abs(x.astype(float)).max(initial=1)
+    if largest < 1e30 and 1e-6 <= step <= 1e6 and np.isfinite(other_value):
         assert np.isfinite(value)
+        precision = 1e-6 if z.dtype == np.float32 else 1e-11
         x, z = x.astype(float), z.astype(float)
-        slack = 1e-4 * (x.size * reach**2 + np.sum(other**2) + step * (1 + abs(value)))
-        assert step * (other_value - value) >= np.sum((x - z) * (other - z)) - slack
+        size = np.sum(x**2) + np.sum(z**2) + np.sum(other**2) + step * (1 + abs(value))
+        assert step * (other_value - value) >= np.sum((x - z) * (other - z)) - precision * size
+        tally["compared"] += 1
 
 
-@given(st.sampled_from(CASES), st.data(), st.sampled_from([1.0, 1e-3, 1e3]) | SIZES)
-def test_functions(case, data, step):
-    shapes = data.draw(st.sampled_from([st.just(case.shape)] * 3 + [SHAPES]))
-    check_prox(case.function, data.draw(arrays(shapes)), step)
+@compares(0.4)
+@given(st.sampled_from(CASES), st.data(), st.sampled_from([1.0, 1e-3, 1e3]), st.integers(0, 3))
+def test_functions(case, data, step, odd):
+    x = data.draw(arrays(SHAPES if odd == 1 else st.just(case.shape)))
+    step = data.draw(SIZES) if odd == 2 else step
+    check_prox(case.function, x, step, x.shape == case.shape)
+
+
+def check_construction(kind, arguments, x):
+    """A function with a right prox, or an error that names an argument or x."""
+    values = [v for v in arguments if isinstance(v, float | np.ndarray) or v is None]
+    tame = all(v is None or (moderate(v) and moderate(1 / np.where(v, v, 1))) for v in values)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        try:
+            h = kind(*arguments)
+            z = h.prox(x)
+        except (ValueError, TypeError) as error:
+            names = "|".join(["x", "step", "admm", "constraints", *kind._parameters])
+            assert re.search(rf"\b({names})\b", str(error))
+            return
+        except (RuntimeWarning, ConvergenceWarning):
+            assert not tame
+            return
+    assert z.shape == x.shape and not np.isnan(z).any()
+    if tame:
+        check_prox(h, x, 1.0)
 
 
 PLAIN = [
@@ -93,52 +135,38 @@ PLAIN = [
 ]
 
 
+@compares(0.1)
 @given(st.sampled_from(PLAIN), st.data())
 def test_constructors(name, data):
-    kind, n = getattr(F, name), data.draw(st.integers(0, 4))
-    shaped = arrays(st.sampled_from([(), (n,), (n,), (n, n), (n + 1,)]))
-    values = shaped | SIZES | st.none()
-    count = data.draw(st.integers(min(2, len(kind._parameters)), len(kind._parameters)))
-    arguments = [data.draw(values) for _ in range(count)]
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        try:
-            h = kind(*arguments)
-        except (ValueError, TypeError, RuntimeWarning):
-            return
-    x = np.linspace(-2, 3, n)
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        try:
-            z = h.prox(x)
-        except (ValueError, Warning):
-            return
-    assert z.shape == x.shape and not np.isnan(z).any()
+    """The arguments of a case, of which one is odd or is stored in an odd way."""
+    kind = getattr(F, name)
+    case = data.draw(st.sampled_from([case for case in CASES if type(case.function) is kind]))
+    arguments = list(case.function._arguments())
+    if arguments:
+        place = data.draw(st.integers(0, len(arguments) - 1))
+        shape = getattr(arguments[place], "shape", ())
+        odd = arrays(st.sampled_from([shape, shape, shape, (), (0,), (N,), (2, 2)]))
+        arguments[place] = data.draw(odd | SIZES | st.none())
+    x = np.linspace(-2, 3, np.prod(case.shape)).reshape(case.shape)
+    check_construction(kind, arguments, x)
 
 
+@compares(0.3)
 @given(st.sampled_from(sorted({*F.__all__} - {*PLAIN, "Function"})), st.data())
 def test_calculus(name, data):
     draw, kind = data.draw, getattr(F, name)
     parts = st.sampled_from([case.function for case in CASES if case.shape == (N,)])
-    sound = st.sampled_from([0.5, -2.0, np.linspace(-1, 1, N), np.eye(N)[::-1], [4, 5], [N]])
-    values = sound | sound | SIZES | arrays(st.sampled_from([(), (N,), (2,), (N, N)])) | st.none()
-    choices = {"function": parts, "functions": st.lists(parts, max_size=2)}
-    choices["terms"] = choices["functions"]
-    count = draw(st.integers(1, len(kind._parameters)))
-    arguments = [draw(choices.get(parameter, values)) for parameter in kind._parameters[:count]]
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        try:
-            h = kind(*arguments)
-            z = h.prox(x := np.linspace(-2, 3, N))
-        except (ValueError, TypeError, Warning):
-            return
-    assert z.shape == x.shape and not np.isnan(z).any()
-    sizes = [np.abs(value, dtype=float) for value in arguments[1:]]
-    if all(np.all((size == 0) | ((size > 1e-3) & (size < 1e3))) for size in sizes):
-        check_prox(h, x, 1.0)
+    sound = {"Q": np.eye(N)[::-1], "blocks": [N]}
+    sound |= dict.fromkeys(["shift", "slope", "center"], np.linspace(-1, 1, N))
+    odd = SIZES | arrays(st.sampled_from([(), (N,), (2,), (N, N)])) | st.none()
+    first = parts if kind._parameters[0] == "function" else st.lists(parts, max_size=2)
+    arguments = [draw(first)]
+    for parameter in kind._parameters[1:]:
+        arguments.append(draw(odd) if draw(st.integers(0, 2)) == 1 else sound.get(parameter, 0.5))
+    check_construction(kind, arguments, np.linspace(-2, 3, N))
 
 
+@compares(0.1)
 @given(st.sampled_from([case for case in CASES if hasattr(case.function, "gradient")]), st.data())
 def test_derivatives(case, data):
     h, x = case.function, data.draw(arrays(st.just(case.shape) | st.just(case.shape) | SHAPES))
@@ -158,8 +186,10 @@ def test_derivatives(case, data):
         assert 2 * np.sum(gradient * move) == pytest.approx(change, abs=noise)
         if hessian is not None:
             assert_allclose(hessian @ move.ravel(), hessian_of(h, x) @ move.ravel(), 1e-4, 1e-10)
+        tally["compared"] += 1
 
 
+@compares(0.1)
 @given(st.sampled_from([*CASES, *sorted(OPERATORS)]), st.data())
 def test_out_takes_the_result_or_is_refused(case, data):
     named = isinstance(case, str)
@@ -174,6 +204,7 @@ def test_out_takes_the_result_or_is_refused(case, data):
         assert "out" in str(error) and out is not x
     else:
         assert_allclose(out, expected, rtol=1e-6, atol=1e-7)
+        tally["compared"] += 1
 
 
 @given(

@@ -1,14 +1,18 @@
 """Draws of odd data and settings for Hypothesis, and the comparison with a clean fit."""
 
+import re
 import warnings
 from contextlib import contextmanager
 
 import numpy as np
-import pytest
 from hypothesis import strategies as st
 from regressions import SOLVERS, changed
 from scipy import sparse
+from sklearn.base import is_classifier
 from sklearn.exceptions import ConvergenceWarning
+from tally import tally
+
+import proxcy
 
 one_of = st.sampled_from
 DTYPES = ["f8", "f4", ">f8", ">f4", "f2", "i8", "i1", "g", "O"]
@@ -41,8 +45,15 @@ SETTINGS = {
     "delta": ["auto", 0.1],
 }
 NONSENSE = [None, -1, 0, 2.5, np.nan, np.inf, True, "x", 1j, [], [1, 2], [[1]], {}, {"a": 1}]
-# What sound data can still be refused for.
-REASONS = "class|Every count|No coefficients|bounds|solver|l1_ratio=0|group|cv gives|n_splits"
+# What sound data can still be refused for, each with a test of whether the model gives cause.
+REFUSALS = {
+    "at least two classes|no row of class|need two classes|a y of 3 classes": is_classifier,
+    "^Every count in y is zero": lambda model: type(model) is proxcy.SparsePoissonRegressor,
+    "^With l1_ratio=0": lambda model: model.l1_ratio == 0,
+    "not a multiple of groups": lambda model: model.groups > 1,
+    "needs an exact prox": lambda model: model.solver == "proximal_gradient",
+}
+TOO_FEW_ROWS = "^cv gives|^Cannot have number of splits|^n_splits=2 cannot be greater"
 
 
 def disguised(draw, values, matrix=False):
@@ -76,7 +87,7 @@ def configured(draw, model):
         name: draw(one_of(SETTINGS[name])) for name in draw(st.lists(one_of(names), max_size=3))
     }
     solver = draw(one_of(["auto", *SOLVERS]))
-    return changed(model, solver=solver, tol=1e-9, max_iter=200, **chosen)
+    return changed(model, solver=solver, tol=1e-9, **chosen)
 
 
 @contextmanager
@@ -84,29 +95,65 @@ def patiently():
     """A fit may stop short, so long as it says so."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", ConvergenceWarning)
+        warnings.filterwarnings("ignore", "alpha has no effect")
         yield caught
 
 
+def is_infeasible(model, p):
+    """Whether the constraints among the `SETTINGS` contradict each other.
+
+    They treat the coefficients alike, so if any point meets them, one with equal entries does.
+    """
+    lower, upper = getattr(model, "bounds", None) or (None, None)
+    lower, upper = -np.inf if lower is None else lower, np.inf if upper is None else upper
+    limits = [0 if model.penalty_weights == np.inf else np.inf]
+    for name, norm in [("l1_radius", p), ("l2_radius", np.sqrt(p))]:
+        if (radius := getattr(model, name, None)) is not None:
+            limits.append(radius / norm)
+    lower, upper = max(lower, -min(limits)), min(upper, *limits)
+    total = getattr(model, "sum_to", None)
+    return lower > upper or (total is not None and not lower <= total / p <= upper)
+
+
 def attempt(call, *arguments, **keywords):
-    """The result, or None if it stopped short or was refused for a reason."""
+    """The result, or None if it was refused for a reason, has no optimum or stopped short."""
+    subject = getattr(call, "__self__", arguments[0])
+    model = getattr(subject, "estimator", subject)
+    X = keywords["XtX"] if "XtX" in keywords else arguments[subject is arguments[0]]
     with patiently() as caught:
         try:
             result = call(*arguments, **keywords)
+        except proxcy.InfeasibleError:
+            assert is_infeasible(model, len(X[0]) if type(X) is list else X.shape[1])
+            return None
         except ValueError as error:
-            assert any(reason in str(error) for reason in REASONS.split("|"))
+            due = [
+                cause(model) for words, cause in REFUSALS.items() if re.search(words, str(error))
+            ]
+            assert any(due) or (hasattr(subject, "cv") and re.search(TOO_FEW_ROWS, str(error)))
             return None
     assert getattr(result, "converged_", not caught) == (not caught)
+    for warning in caught:
+        message = str(warning.message)
+        if "separa" in message:  # there is no optimum to compare
+            assert is_classifier(model) or type(model) is proxcy.SparsePoissonRegressor
+        elif model.max_iter is None and "The sums cannot vouch" not in message:
+            assert model.solver != "auto", message
+            tally["stopped short"] += 1
     return None if caught else result
 
 
 def assert_same_fit(model, clean, X, y, weights, odd):
-    """The loss's slopes are unique where the coefficients are not."""
+    """The loss's derivatives are unique where the coefficients are not."""
     method = "predict_proba" if hasattr(model, "predict_proba") else "predict"
     found, expected = np.asarray(getattr(model, method)(odd)), getattr(clean, method)(X)
     assert found.shape == expected.shape
     if hasattr(clean, "delta_"):
         found, expected = (np.clip(z - y, -clean.delta_, clean.delta_) for z in (found, expected))
-    assert found[weights > 0] == pytest.approx(expected[weights > 0], abs=1e-2)
+    errors = np.reshape(found - expected, (len(y), -1))
+    # A gap of tol times the objective bounds the mean square of the errors by about as much.
+    assert np.average(errors**2, 0, weights).max() <= 1e-8 * (1 + np.average(y**2, 0, weights))
+    tally["compared"] += 1
 
 
 def comparable(model):
