@@ -47,6 +47,16 @@ def labels_of(value: Any, axis: int = COLUMNS) -> Labels:
     return None if axis == ROWS else column_names(value)
 
 
+def as_vector(value: Any, names: Labels) -> Any:
+    """A table of one row as a dict, if its columns are among `names`; of one column, as that."""
+    columns = None if type(value) in _PLAIN else column_names(value)
+    if columns is None:
+        return value
+    if len(value) == 1 and not set(columns).isdisjoint(names or ()):
+        return value.iloc[0] if is_pandas(value) else dict(zip(columns, np.asarray(value)[0]))
+    return value[columns[0]] if len(columns) == 1 else value
+
+
 def is_default(labels: Sequence[Any]) -> bool:
     """Whether these are what pandas or polars gives to data that came without labels."""
     return all(
@@ -196,7 +206,7 @@ def square(matrix: Any, argument: str) -> Any:
 def system(A: Any, b: Any, names: Labels, A_name: str, b_name: str) -> tuple[Any, Any]:
     """Linear constraints, with A's columns in the order of `names` and b in that of A's rows."""
     rows = labels_of(A, ROWS) if getattr(A, "ndim", 0) == 2 else None
-    return aligned(A, names, A_name), aligned(b, rows, b_name, ROWS)
+    return aligned(A, names, A_name), aligned(as_vector(b, rows), rows, b_name, ROWS)
 
 
 def agreed(labelled: Mapping[str, Labels]) -> Labels:

@@ -98,7 +98,9 @@ def differences(size: int) -> Any:
 
 def feature_matrix(value: Any, name: str, n_features: int) -> Any:
     """A matrix with a column for each feature. A vector is one row."""
-    matrix = _checks.row_matrix([value] if np.isscalar(value) else value, name)
+    if not _checks.is_sparse(value):
+        value = np.atleast_1d(_checks.real_array(value, name))
+    matrix = _checks.row_matrix(value, name)
     if matrix.shape[1] != n_features:
         raise ValueError(
             f"{name} must have a column for each of the {n_features} features, "

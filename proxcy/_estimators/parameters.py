@@ -33,19 +33,18 @@ def per_feature(value: Any, names: Sequence[Any], argument: str, default: float)
     result = np.full(len(names), default)
     if value is None:
         return result
+    value = _labels.as_vector(value, names)
     keys = _labels.labels_of(value, _labels.ROWS)
     if keys is not None and not _labels.go_by_position(value, keys, names, argument):
         if len(set(keys)) < len(keys):
             raise ValueError(f"{argument} names a column more than once.")
         values = _checks.numbers([item for _, item in value.items()], argument, infinite=True)
-        if values.shape != (len(keys),) or getattr(value, "ndim", 1) != 1:
+        if values.shape != (len(keys),):
             raise ValueError(f"{argument} must have one number for each column that it names.")
         result[_labels.positions(keys, names, argument)] = values
         return result
     if _labels.is_dict(value):
         raise ValueError(f"{argument} must have one number for each column that it names.")
-    if (columns := _labels.column_names(value)) is not None and len(value) == 1:
-        return per_feature(dict(zip(columns, np.asarray(value)[0])), names, argument, default)
     if isinstance(value, list | tuple) and np.isinf(default):  # SciPy's way to leave an end open
         value = [default if item is None else item for item in value]
     value = _checks.numbers(value, argument, infinite=True)

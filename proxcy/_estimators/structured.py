@@ -86,7 +86,8 @@ class GroupLasso(LeastSquaresModel):
 
     def _partition(self, names: Sequence[Any]) -> tuple[Array, Array]:
         """Each feature's group, and each group's weight."""
-        groups, weights = 1 if self.groups is None else self.groups, self.group_weights
+        groups: Any = 1 if self.groups is None else self.groups
+        weights = self.group_weights
         if _labels.is_dict(groups) and groups and all(map(np.ndim, groups.values())):
             weights = _labels.aligned(weights, list(groups), "group_weights")
             groups = list(groups.values())

@@ -124,7 +124,7 @@ class HalfSpace(LinearSet):
 
     def __init__(self, a: ArrayLike, b: float = 0.0) -> None:
         if _checks.is_sparse(a):
-            a = _checks.row_matrix(a, "a").toarray().reshape(a.shape)
+            a = _checks.row_matrix(a, "a").toarray().reshape(np.shape(a))
         (a,) = self._aligned(a=a)
         self._set(a=frozen(_checks.finite_array(a, "a")), b=_checks.number(b, "b"))
         if self.b < 0 and not self.a.any():

@@ -88,6 +88,12 @@ def test_limits_follow_their_rows(vector, kind):
         fit(banks=-4.0, oil=-9.0)
 
 
+@every_table
+def test_a_table_of_one_row_is_a_labelled_vector(table):
+    limits = table(pd.DataFrame({"banks": [2.0], "tech": [1.0]}))
+    assert ROWS.to_numpy() @ constrained(A_eq=ROWS, b_eq=limits) == pytest.approx([1, 2])
+
+
 @every_vector
 def test_labelled_vectors_as_rows(vector):
     tech, banks = (vector(ROWS.loc[row, SHUFFLED].to_dict()) for row in ROWS.index)
