@@ -4,7 +4,7 @@ project(
   version: '0.1.0',
   license: 'BSD-3-Clause',
   meson_version: '>=1.3',
-  default_options: ['buildtype=release', 'c_std=c11'],
+  default_options: ['buildtype=release', 'b_ndebug=if-release', 'c_std=c11'],
 )
 
 py = import('python').find_installation(pure: false)

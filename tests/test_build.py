@@ -34,6 +34,16 @@ def test_the_other_targets_pass_the_kernel_tests(target):
     assert run.returncode == 0, run.stdout[-3000:]
 
 
+@pytest.mark.parametrize("target", _kernels.AVAILABLE_TARGETS)
+def test_a_kernel_and_those_that_it_cimports_come_from_the_target(target):
+    script = """
+import pathlib, sys, proxcy._kernels.lagrangian
+for name in "lagrangian", "active_set", "cholesky":
+    print(pathlib.Path(sys.modules["proxcy._kernels." + name].__file__).parent.name)
+"""
+    assert python("-c", script, PROXCY_TARGET=target).stdout.split() == [target] * 3
+
+
 def test_an_unknown_target_is_refused():
     assert "choose from baseline" in python("-c", "import proxcy", PROXCY_TARGET="sse9").stderr
 

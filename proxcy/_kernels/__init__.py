@@ -1,17 +1,16 @@
 """Compiled kernels. Importing this package picks the instruction set that they run on.
 
-Every kernel module is built once for each target, into a folder of the target's name. The chosen
-build is registered as ``proxcy._kernels.<name>``, so no other code knows about targets.
+Kernels are built into a folder for each target. The chosen folder joins this package's search path,
+so ``proxcy._kernels.<name>`` is that target's build, for Python and for a kernel that cimports it.
 """
 
 import importlib
 import os
-import sys
 
 import scipy
 
 try:
-    from proxcy._kernels.cpu import has_avx2
+    cpu = importlib.import_module("proxcy._kernels.cpu")
 except ModuleNotFoundError as error:
     raise ImportError(
         f"proxcy was imported from {os.path.dirname(os.path.dirname(__file__))}, a source folder "
@@ -21,40 +20,8 @@ except ModuleNotFoundError as error:
         "`python -m pytest`."
     ) from error
 
-# A module comes after those that it cimports.
-_MODULES = [
-    "interrupt",
-    "elementwise",
-    "projections",
-    "total_variation",
-    "blas",
-    "lapack",
-    "nonnegative",
-    "lines",
-    "tile",
-    "products",
-    "gram",
-    "transpose",
-    "cholesky",
-    "active_set",
-    "lagrangian",
-    "faces",
-    "many",
-    "blocks",
-    "logistic",
-    "sweeps",
-    "optimality",
-    "diagonal",
-    "oracles",
-    "gradient_loop",
-    "admm_loop",
-    "banded",
-    "barrier",
-    "smoother",
-]
-
 TARGET_VARIABLE = "PROXCY_TARGET"
-AVAILABLE_TARGETS = ("baseline", "avx2") if has_avx2() else ("baseline",)
+AVAILABLE_TARGETS = ("baseline", "avx2") if cpu.has_avx2() else ("baseline",)
 TARGET = os.environ.get(TARGET_VARIABLE) or AVAILABLE_TARGETS[-1]
 if TARGET not in AVAILABLE_TARGETS:
     raise ImportError(
@@ -69,7 +36,7 @@ if scipy.show_config(mode="dicts")["Build Dependencies"]["blas"].get("cython bla
         "ones (ILP64). Install SciPy from PyPI, or build it with -Dcython-blas-abi=lp64."
     )
 
-for _name in _MODULES:
-    globals()[_name] = sys.modules[f"{__name__}.{_name}"] = importlib.import_module(
-        f"{__name__}.{TARGET}.{_name}"
-    )
+# A kernel that gains nothing from a wider instruction set has only a baseline build. The folders
+# lie beside `cpu`, which in an editable install is not beside this file.
+_built = os.path.dirname(str(cpu.__file__))
+__path__ = [*__path__, os.path.join(_built, TARGET), os.path.join(_built, "baseline")]

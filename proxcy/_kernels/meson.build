@@ -1,36 +1,40 @@
-# Each kernel is translated to C once, then compiled once for each instruction set.
-kernels = [
-  'interrupt',
-  'elementwise',
-  'projections',
-  'total_variation',
+# These have no floating-point loops of their own, so their baseline build serves every target.
+plain_kernels = [
   'blas',
+  'interrupt',
   'lapack',
-  'nonnegative',
   'lines',
   'tile',
-  'products',
-  'gram',
   'transpose',
-  'cholesky',
+]
+# These are compiled once for each instruction set.
+arithmetic_kernels = [
   'active_set',
-  'lagrangian',
-  'faces',
-  'many',
-  'blocks',
-  'logistic',
-  'sweeps',
-  'optimality',
-  'diagonal',
-  'oracles',
-  'gradient_loop',
   'admm_loop',
   'banded',
   'barrier',
+  'blocks',
+  'cholesky',
+  'diagonal',
+  'elementwise',
+  'faces',
+  'gradient_loop',
+  'gram',
+  'lagrangian',
+  'logistic',
+  'many',
+  'nonnegative',
+  'optimality',
+  'oracles',
+  'products',
+  'projections',
   'smoother',
+  'sweeps',
+  'total_variation',
 ]
 kernel_headers = [
   'active_set.pxd',
+  'arrays.h',
   'arrays.pxd',
   'cholesky.pxd',
   'coordinate.pxd',
@@ -56,7 +60,7 @@ if scipy_is_ilp64
   )
 endif
 
-kernel_sources = kernel_headers + ['cpu.c']
+kernel_sources = kernel_headers + ['cpu.c', 'translate.py']
 checked = get_option('checked')
 directives = [
   'language_level=3',
@@ -68,21 +72,30 @@ directives = [
   'initializedcheck=' + checked.to_string('True', 'False'),
 ]
 
+# Each batch is one process. More batches would use more cores, and repeat Cython's start-up.
+kernels = plain_kernels + arithmetic_kernels
+batch_count = 2
 translated = {}
-foreach name : kernels
-  kernel_sources += name + '.pyx'
-  translated += {
-    name: custom_target(
-      name + '.c',
-      input: name + '.pyx',
-      output: name + '.c',
-      depfile: name + '.c.dep',
-      command: [
-        py, '-P', '-m', 'cython', '-M', '-X', ','.join(directives),
-        '-I', meson.project_source_root(), '@INPUT@', '-o', '@OUTPUT@',
-      ],
-    ),
-  }
+foreach batch : range(batch_count)
+  names = []
+  sources = []
+  outputs = []
+  foreach position : range(batch, kernels.length(), batch_count)
+    names += kernels[position]
+    sources += kernels[position] + '.pyx'
+    outputs += kernels[position] + '.c'
+  endforeach
+  kernel_sources += sources
+  c_files = custom_target(
+    f'translate_@batch@',
+    input: sources,
+    output: outputs,
+    depend_files: kernel_headers,
+    command: [py, '-P', files('translate.py'), ','.join(directives), '@OUTDIR@', '@INPUT@'],
+  )
+  foreach position : range(names.length())
+    translated += {names[position]: c_files[position]}
+  endforeach
 endforeach
 
 numpy_include = run_command(
