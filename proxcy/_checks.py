@@ -11,6 +11,8 @@ from proxcy._errors import InfeasibleError
 from proxcy._typing import Array
 
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+# The relative error of a limit that a user has computed in a few operations.
+ROUNDED = 8 * sys.float_info.epsilon
 
 
 def warn(message: str) -> None:
@@ -126,11 +128,30 @@ def weights(value: Any, name: str, *, infinite: bool = False) -> Any:
     return value
 
 
+def zeroed(limit: Any) -> Any:
+    """A limit with 0 for what arithmetic on numbers near 1 leaves of it, such as -5.6e-17."""
+    return np.where(np.abs(limit) <= ROUNDED, 0.0, limit)[()]
+
+
+def uncrossed(lower: Any, upper: Any) -> tuple[Any, Any]:
+    """The bounds, made equal where they cross by round-off alone."""
+    crossed = lower > upper
+    if crossed is False or not np.any(crossed):
+        return lower, upper
+    with np.errstate(invalid="ignore", over="ignore"):
+        size = np.where((lower == 0) | (upper == 0), 1.0, np.minimum(abs(lower), abs(upper)))
+        crossed &= lower - upper <= ROUNDED * size
+    meant = np.where(abs(lower) < abs(upper), lower, upper)
+    lower, upper = (np.where(crossed, meant, end) for end in (lower, upper))
+    return (lower, upper) if lower.ndim else (float(lower), float(upper))
+
+
 def bounds(lower: Any, upper: Any) -> tuple[Any, Any]:
     """The bounds of a box that is not empty, each a float or an array. None becomes infinite."""
     lower = -math.inf if lower is None else numbers(lower, "lower", infinite=True)
     upper = math.inf if upper is None else numbers(upper, "upper", infinite=True)
     try:
+        lower, upper = uncrossed(lower, upper)
         empty = (lower > upper) | (lower == math.inf) | (upper == -math.inf)
     except ValueError:
         raise ValueError(

@@ -176,7 +176,7 @@ def convergence(solves: Any, *, ax: Any = None) -> Any:
     ax, measures = _axes(ax), set()
     for label, solve in labelled:
         history = getattr(solve, "history_", getattr(solve, "history", None))
-        if history is None or len(history) == 0:
+        if history is None or isinstance(getattr(solve, "n_iter_", 0), list):
             raise ValueError(
                 "Each solve must be a Result, or an estimator with a history_: one that was "
                 "fitted to one target at one alpha."

@@ -208,7 +208,7 @@ class LinearModel(SolverKeywords, BaseEstimator, ABC):
         self.coef_, self.intercept_ = self._shaped(found.coefs[one], found.intercepts[one])
         self.dual_gap_, self.converged_ = found.gaps[one], not found.failures
         self.n_iter_, self.solver_ = np.maximum(found.n_iters, 1)[one].tolist(), found.method
-        self.history_ = history_table(records)
+        self.history_ = history_table(records) if count == 1 else found.last_records()
         if isinstance(self, ConstraintKeywords):
             prices, binding = multipliers.report(self, terms, found)
             self.multipliers_ = {name: values[one] for name, values in prices.items()}

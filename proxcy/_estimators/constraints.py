@@ -45,7 +45,7 @@ def constrain(terms: Terms, keywords: ConstraintKeywords, names: Sequence[Any]) 
         return terms
     lower, upper = _bounds(keywords.bounds, names)
     limits = {"bounds": keywords.bounds is not None, "penalty_weights": not terms.upper.all()}
-    lower, upper = np.maximum(lower, terms.lower), np.minimum(upper, terms.upper)
+    lower, upper = _checks.uncrossed(np.maximum(lower, terms.lower), np.minimum(upper, terms.upper))
     if (clash := lower > upper).any():
         name = names[int(clash.argmax())]
         raise InfeasibleError(
@@ -192,6 +192,7 @@ def _bounds(bounds: Any, names: Sequence[Any]) -> tuple[Array, Array]:
     upper = per_feature(ends[1], names, "bounds", np.inf)
     if len(names) == 2:
         _warn_of_two_pairs(bounds, lower, upper)
+    lower, upper = _checks.uncrossed(lower, upper)
     if (empty := (lower > upper) | (lower == np.inf) | (upper == -np.inf)).any():
         j = int(empty.argmax())
         raise InfeasibleError(

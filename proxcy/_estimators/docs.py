@@ -66,7 +66,7 @@ PARTS = {
     solver_ : str
         The algorithm that ran.
     history_ : numpy.recarray
-        The iteration, objective, gap and residual at each check; empty for several targets.
+        The iteration, objective, gap and residual at each check, or at each target's last.
     n_features_in_ : int
         The number of columns of X.
     feature_names_in_ : ndarray of shape (n_features,)

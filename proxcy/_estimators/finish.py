@@ -16,6 +16,7 @@ ADVICE = {
     driver.LIMIT: "Raise max_iter, loosen tol or try another solver.",
     driver.STALLED: "Loosen tol, raise alpha, or drop features that are nearly collinear.",
     driver.TOO_FLAT: "Use solver='proximal_newton', or add a penalty.",
+    driver.UNBOUNDED: "Bound the coefficients, or add a ridge (alpha > 0 and l1_ratio < 1).",
     driver.SEPARATED: "Give the features a penalty (alpha > 0) or a bound.",
     PARTLY_SEPARATED: "The size of some coefficients is arbitrary. Give them a penalty (alpha > 0) "
     "or a bound.",
@@ -76,7 +77,7 @@ def shortfalls(found: Solutions) -> list[tuple[float, str, str]]:
     """For each solve that stopped short: its gap over its objective, its status and its method."""
     tiny = np.finfo(float).tiny
     return [
-        (float(found.gaps[k]) / max(float(found.objectives[k]), tiny), status, found.method)
+        (float(found.gaps[k]) / max(abs(float(found.objectives[k])), tiny), status, found.method)
         for k, status in found.failures.items()
     ]
 
@@ -91,7 +92,9 @@ def warn_of(failures: list[tuple[float, str, str]], total: int, subject: str, to
     reached = f"The duality gap is {gap:.1e} of the objective, against tol={tol:g}"
     if kind == PARTLY_SEPARATED and gap <= tol:
         reached = "The objective is within tol of a limit that it never reaches"
-    elif not gap < np.inf:
+    elif np.isnan(gap):
+        reached = "No bound on the optimum was found"
+    elif gap == np.inf:
         reached = "No point that meets every constraint was reached"
     warn_unconverged(
         f"{subject} did not converge{where}: {status} (solver {method!r}). {reached}; the best "

@@ -128,7 +128,7 @@ class CrossValidated(FoldKeywords, BaseEstimator):
             best = candidates[which]
             best.alpha = float(grids[which, step])
             best._solve(problems[which])
-        for name in ("n_features_in_", "feature_names_in_"):
+        for name in ("n_features_in_", "feature_names_in_", "_column_labels"):
             self.__dict__.pop(name, None)
             if hasattr(candidates[0], name):
                 setattr(self, name, getattr(candidates[0], name))

@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
 from sklearn.metrics import d2_tweedie_score
 
-from proxcy import _checks, _labels
+from proxcy import _checks
 from proxcy._designs.chunked import gathered
 from proxcy._estimators import inputs
 from proxcy._estimators.base import LinearModel, Problem, predictor
+from proxcy._estimators.chunked_inputs import by_row
 from proxcy._estimators.constraints import ConstraintKeywords
 from proxcy._estimators.data import Data, linear_predictor
 from proxcy._estimators.docs import documented
@@ -177,7 +178,7 @@ class SparsePoissonRegressor(RegressorMixin, GeneralizedLinearModel):
         -------
         float
         """
-        y, weights, offset = _labels.by_row(X, y=y, sample_weight=sample_weight, offset=offset)
+        y, weights, offset = by_row(X, y=y, sample_weight=sample_weight, offset=offset)
         y, means, weights, offset = gathered(y, self.predict(X, offset), weights, offset)
         if offset is not None:
             n = len(means)

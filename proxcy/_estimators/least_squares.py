@@ -15,6 +15,7 @@ from proxcy import _labels, _linalg
 from proxcy._designs.chunked import gathered
 from proxcy._estimators import finish, inputs
 from proxcy._estimators.base import LinearModel, Problem, SolverKeywords, predictor
+from proxcy._estimators.chunked_inputs import by_row
 from proxcy._estimators.constraints import ConstraintKeywords
 from proxcy._estimators.data import Data
 from proxcy._estimators.docs import documented
@@ -43,8 +44,8 @@ class LinearRegressor(RegressorMixin):
 
     def score(self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """The coefficient of determination of `predict`, averaged over the targets."""
-        y, predicted, weights = gathered(y, self.predict(X), sample_weight)
-        y, weights = _labels.by_row(X, y=y, sample_weight=weights)
+        y, weights = by_row(X, y=y, sample_weight=sample_weight)
+        y, predicted, weights = gathered(y, self.predict(X), weights)
         if _labels.column_names(y) is not None and np.ndim(predicted) == 2:
             y = _labels.aligned(y, getattr(self, "_target_labels", None), "y")
         return float(r2_score(y, predicted, sample_weight=weights))

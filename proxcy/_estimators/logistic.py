@@ -19,15 +19,11 @@ from proxcy._estimators.chunked_inputs import by_row
 from proxcy._estimators.constraints import given
 from proxcy._estimators.data import Data, linear_predictor
 from proxcy._estimators.docs import documented
-from proxcy._estimators.finish import PARTLY_SEPARATED
 from proxcy._estimators.glm import GeneralizedLinearModel, stacked_losses
 from proxcy._estimators.lazy import blockwise
 from proxcy._losses import LogisticLoss
 from proxcy._metrics.terms import Terms
 from proxcy._problems.datafit import Datafit
-from proxcy._problems.separation import is_partly_separated
-from proxcy._solvers.batch import Solutions
-from proxcy._solvers.driver import STALLED
 from proxcy._typing import Array
 
 
@@ -165,17 +161,6 @@ class SparseLogisticRegression(ClassifierMixin, GeneralizedLinearModel):
             return problem
         tiled = Terms(*(np.tile(array, len(self.classes_)) for array in problem.terms.arrays))
         return problem._replace(terms=tiled)
-
-    def _finish(self, problem: Problem, found: Solutions, alphas: Array) -> None:
-        super()._finish(problem, found, alphas)
-        if self.penalty_weights is None and alphas[-1] > 0:
-            return
-        for k, alpha in enumerate(alphas):
-            free = alpha == 0 or not (problem.terms.l1 + problem.terms.l2).all()
-            ended = found.failures.get(k, STALLED) == STALLED and found.gaps[k] < np.inf
-            if free and ended and self._may_saturate(problem, found.coefs[k], found.intercepts[k]):
-                if is_partly_separated(problem.fit, problem.terms, alpha, found.coefs[k]):
-                    found.failures[k] = PARTLY_SEPARATED
 
     def _may_saturate(self, problem: Problem, coef: Array, intercept: Any) -> bool:
         """Whether some row has a probability small enough for the gap to overlook it."""

@@ -15,6 +15,7 @@ from proxcy._estimators.parameters import flag
 from proxcy._metrics.terms import Terms
 from proxcy._problems.least_squares import GramFit
 from proxcy._problems.moments import resolves
+from proxcy._problems.quadratic import QuadraticFit
 from proxcy._threads import single_blas
 from proxcy._typing import Array
 
@@ -23,6 +24,8 @@ Model = TypeVar("Model", bound=LeastSquaresModel)
 HIDDEN, INCONSISTENT = 1e-13, 1e-9
 # The variance that a constant can show, because each of its rows is rounded the same way.
 DRIFT = 1e-10
+# Relative to the sums of squares: a curvature or a multiplier that is clearly not zero.
+CLEAR = 1e-7
 
 
 def fit_from_sums(
@@ -53,8 +56,9 @@ def fit_from_sums(
     n_samples : float
         The number of rows. If all the sums are weighted, the total weight.
     yty : float, optional
-        ``y @ y``. It does not move the optimum, but the objective that ``tol`` is relative to needs
-        it. Without it, y is taken to vary twice as much as X can explain.
+        ``y @ y``. It does not move the optimum. Without it the objective is measured from its value
+        at zero, and the sums need not come from any rows: `XtX` may be a singular covariance and
+        `Xty` any expected returns.
     X_sum : array_like of shape (n_features,), optional
         ``X.sum(axis=0)``, needed for ``fit_intercept=True`` and for ``standardize=True``.
     y_sum : float, optional
@@ -103,21 +107,29 @@ def fit_from_sums(
         gram, cross = (gram + gram.T) / 2 - np.outer(centres, centres), cross - centres * y_mean
         units = np.where(sizes > 0, sizes, 1.0)
         scaled = gram / np.outer(units, units)
-        y_square = _y_square(scaled, cross / units, y_mean, None if yty is None else yty / n)
+        explained, in_range = _explained(scaled, cross / units)
+        y_square = explained if yty is None else _y_square(explained, y_mean, yty / n)
         lost = np.zeros(p, bool)
         if centred:  # what is left of a constant column is round-off
-            y_size = np.sqrt(y_square + y_mean**2) or 1.0
+            y_size = np.sqrt(y_square * (in_range or yty is not None) + y_mean**2) or 1.0
             covaries = _covaries(scaled, cross / units / y_size)
             lost = covaries & ~varies
             varies &= covaries | (variances > DRIFT * sizes**2)
             gram, cross = gram * np.outer(varies, varies), cross * varies
         deviations = np.sqrt(np.where(varies, variances, 0))
         fit = GramFit(gram, cross, y_square, max(int(n), p), centres, y_mean, deviations)
+        if yty is None:
+            least = -explained if in_range else -np.inf
+            fit = QuadraticFit(gram, cross, least, centres, y_mean, deviations)
         terms = estimator._terms(names, deviations)
         estimator._solve(Problem(Data(gram, names, np.zeros(1)), fit, terms))
         coef, terms = np.asarray(estimator.coef_), terms.scaled(estimator.alpha)
         objective = fit.evaluate(coef).value + terms.penalty(coef)
-        magnitude = np.sqrt(y_square) + np.sqrt(np.abs(coef) @ sizes * abs(y_mean))
+        magnitude = np.sqrt(np.abs(coef) @ sizes * abs(y_mean))
+        if yty is None:  # the objective may be near zero because its parts cancel
+            objective = abs(objective) + abs(cross @ coef) if cross.any() else np.inf
+        else:
+            magnitude += np.sqrt(y_square)
         sure = resolves(magnitude + np.abs(coef) @ sizes, objective, estimator.tol)
         sure &= not (lost & (terms.lower < terms.upper)).any()
         if matrix.dtype == np.float32:  # an error in the sums costs the objective about its square
@@ -125,7 +137,10 @@ def fit_from_sums(
             sure &= error <= np.sqrt(estimator.tol) * objective
         if centred and terms.rows is None:  # then a constant column has no part in the fit
             sizes = sizes * varies
-        if estimator.converged_ and not (sure and _determined(scaled, terms, sizes)):
+        if yty is not None:
+            held = getattr(estimator, "multipliers_", {}).get("bounds", 0 * coef)
+            sure &= _determined(scaled, terms, sizes * (np.abs(held) <= CLEAR * sizes * magnitude))
+        if estimator.converged_ and not sure:
             estimator.converged_ = False
             warn_unconverged(
                 f"The sums cannot vouch for {type(estimator).__name__} to tol={estimator.tol:g}"
@@ -143,17 +158,21 @@ def _sums(values: Any, name: str, shape: tuple[int, ...]) -> Array:
     return array.astype(float)
 
 
-def _y_square(gram: Array, cross: Array, y_mean: float, raw: float | None) -> float:
-    """The mean square of y about `y_mean`, once the sums are seen to come from some rows."""
+def _explained(gram: Array, cross: Array) -> tuple[float, bool]:
+    """The mean square of y that X explains, and whether `cross` is in the range of `gram`."""
     curvatures, directions = _linalg.eigh(gram)
     if curvatures[0] < -INCONSISTENT * len(gram):
         raise ValueError(
             "No rows have these sums: XtX, less the share of X_sum, is not positive semidefinite. "
             "Check n_samples, and sum in float64."
         )
-    explained = float((cross @ directions) ** 2 @ (1 / (np.abs(curvatures) + INCONSISTENT)))
-    if raw is None:
-        return 2 * explained
+    shares = cross @ directions
+    in_range = np.linalg.norm(shares[curvatures < CLEAR]) <= HIDDEN * np.linalg.norm(shares)
+    return float(shares**2 @ (1 / (np.abs(curvatures) + INCONSISTENT))), bool(in_range)
+
+
+def _y_square(explained: float, y_mean: float, raw: float) -> float:
+    """The mean square of y about `y_mean`, from the `raw` one."""
     if raw * (1 + 1e-6) < explained + y_mean**2:
         raise ValueError("No rows have these sums: yty is less than what X explains of it.")
     return max(raw - y_mean**2, explained)

@@ -202,6 +202,7 @@ cdef class ActiveSet:
             spend(&self.work, cost)
             spent += cost + 20.0 * self.n
             sweeps += 1
+            self.steps += 1
             if self.scan() == 0:
                 return True
             # Each sign that is still wrong costs the Newton phase about as much as a sweep.
@@ -367,7 +368,10 @@ cdef class ActiveSet:
         self, cnp.ndarray alphas, cnp.ndarray w, cnp.ndarray gradient, double accuracy,
         double magnitude, cnp.ndarray out,
     ):
-        """Solve with the penalty times each of `alphas` in turn, into the rows of `out`."""
+        """Solve with the penalty times each of `alphas` in turn, into the rows of `out`.
+
+        Returns the number of sweeps and Newton steps that each took.
+        """
         cdef Py_ssize_t j, k, n = self.n, count = length(alphas)
         cdef const double* scales = doubles(alphas, count)
         cdef double* path = doubles(out, count * n)
@@ -375,7 +379,8 @@ cdef class ActiveSet:
         if self.problem is None:
             raise TypeError("bind a problem first")
         cdef bint ridged = self.problem[2].any()
-        room = np.empty(2 * n)
+        room, counts = np.empty(2 * n), np.empty(count, np.intp)
+        cdef Py_ssize_t* steps = indices(counts, count)
         cdef double* scaled = doubles(room, 0)
         self.w, self.gradient = doubles(w, n), doubles(gradient, n)
         self.accuracy, self.magnitude = accuracy, magnitude
@@ -387,7 +392,10 @@ cdef class ActiveSet:
                         scaled[j], scaled[n + j] = scales[k] * unit.l1[j], scales[k] * unit.l2[j]
                     if k == 0 or ridged:
                         self.refresh()
+                    self.steps = 0
                     self.minimise()
+                    steps[k] = self.steps
                     memcpy(path + k * n, self.w, n * sizeof(double))
         finally:
             self.terms = unit
+        return counts

@@ -8,7 +8,8 @@ cdef struct Matrix:
 
 @cython.final
 cdef class Factor:
-    cdef Py_ssize_t size, capacity, stride
+    cdef readonly Py_ssize_t size
+    cdef Py_ssize_t capacity, stride
     cdef Py_ssize_t* members
     cdef double* rows
     cdef double* scratch

@@ -1,2 +1,3 @@
 class Factor:
+    size: int
     def condition(self) -> float: ...

@@ -14,7 +14,7 @@ from libc.math cimport INFINITY, fabs, sqrt
 from libc.stdint cimport uint64_t
 from libc.string cimport memcpy
 
-from .arrays cimport doubles, length
+from .arrays cimport doubles, indices, length
 from .interrupt cimport spend
 from .vector cimport axpy
 
@@ -55,7 +55,7 @@ cdef class Faces:
     ended; but with every bound let go, if that face is not singular.
     """
 
-    cdef Py_ssize_t n, size, stride, slots
+    cdef Py_ssize_t n, size, stride, slots, steps
     cdef const double* l1
     cdef const double* lower
     cdef const double* upper
@@ -115,24 +115,27 @@ cdef class Faces:
         """Solve one problem for each of `magnitudes`, into the rows of `w` and `multipliers`.
 
         Returns for each the smallest relative pivot of its face; or 0, leaving its rows alone.
+        Also returns the number of faces that each visited.
         """
         cdef Py_ssize_t k, count = length(magnitudes), n = self.n, m = self.size - self.n
         cdef const double* terms = doubles(linear, count * n)
         cdef const double* sizes = doubles(magnitudes, count)
         cdef double* points = doubles(w, count * n)
         cdef double* duals = doubles(multipliers, count * m)
-        pivots = np.zeros(count)
+        pivots, counts = np.zeros(count), np.empty(count, np.intp)
+        cdef Py_ssize_t* steps = indices(counts, count)
         cdef double* quality = doubles(pivots, 0)
         with nogil:
             for k in range(count):
                 quality[k] = self.minimise(terms + k * n, sizes[k])
+                steps[k] = self.steps
                 if quality[k] > 0:
                     memcpy(points + k * n, self.x, n * sizeof(double))
                     memcpy(duals + k * m, self.x + n, m * sizeof(double))
                 else:
                     self.restart()
                 spend(&self.work, 10 * self.size * self.size * self.size)
-        return pivots
+        return pivots, counts
 
     cdef void restart(self) noexcept nogil:
         """Go to the face of `start`. The rows, and one bit that marks a slot as used, are set."""
@@ -256,6 +259,7 @@ cdef class Faces:
             self.loosen()
         memcpy(data, self.known, self.size * sizeof(double))
         for step in range(10 + 4 * self.n):
+            self.steps = step + 1
             slot = self.slot()
             if self.pivots[slot] == 0:
                 break

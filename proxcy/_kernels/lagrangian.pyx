@@ -93,13 +93,15 @@ cdef class Lagrangian:
         `w` and `multipliers` are updated in place, and `gradient`, which is the quadratic's at
         `w`, is overwritten. Returns for each problem the smallest pivot of its support, relative
         to the diagonal, which is small when that is ill-conditioned; or 0 if it was not solved.
+        Also returns the number of sweeps and Newton steps that each took.
         """
         cdef Py_ssize_t k, count = length(magnitudes), n = self.n, m = self.m
         cdef double* points = doubles(w, count * n)
         cdef double* gradients = doubles(gradient, count * n)
         cdef double* duals = doubles(multipliers, count * m)
         cdef const double* sizes = doubles(magnitudes, count)
-        pivots = np.zeros(count)
+        pivots, counts = np.zeros(count), np.empty(count, np.intp)
+        cdef Py_ssize_t* steps = indices(counts, count)
         cdef double* quality = doubles(pivots, 0)
         with nogil:
             for k in range(count):
@@ -109,10 +111,12 @@ cdef class Lagrangian:
                     memcpy(self.penalties, self.first_penalties, m * sizeof(double))
                     self.augment()
                     self.stale = False
+                self.inner.steps = 0
                 if self.minimise():
                     quality[k] = self.inner.factor.least_pivot(self.inner.diagonal)
+                steps[k] = self.inner.steps
                 spend(&self.work, 1e4)
-        return pivots
+        return pivots, counts
 
     cdef void augment(self) noexcept nogil:
         """Give the inner solver ``H + A' diag(penalties) A``."""

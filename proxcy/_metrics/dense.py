@@ -52,9 +52,13 @@ class DenseModel:
         self._store[:old, old:size] = columns[:old]
         self.size = size
 
-    def condition(self) -> float:
-        """About the condition number of the equilibrated Hessian on the last support."""
-        return self._last.factor.condition()
+    def condition(self, size: int = 0) -> float:
+        """About the condition number of the equilibrated Hessian on the last support.
+
+        It is NaN if the factor has fewer than `size` members, as when sweeps alone sufficed.
+        """
+        factor = self._last.factor
+        return factor.condition() if factor.size >= size else np.nan
 
     def whole_condition(self) -> float:
         """The same for all of H."""
@@ -101,13 +105,13 @@ class DenseModel:
 
     def follow(
         self, terms: Terms, alphas: Array, x: Array, gradient: Array, accuracy: float, size: float
-    ) -> Array:
-        """The minimum for separable ``terms.scaled(alpha)``, one row for each of `alphas`."""
+    ) -> tuple[Array, Array]:
+        """For each alpha, the minimum under separable ``terms.scaled(alpha)`` and its steps."""
         path = np.empty((len(alphas), self.size))
         self._last = self._active
         self._active.bind(self._store, *terms.arrays)
-        self._active.follow(alphas, x.copy(), gradient.copy(), accuracy, size, path)
-        return path
+        steps = self._active.follow(alphas, x.copy(), gradient.copy(), accuracy, size, path)
+        return path, steps
 
     def _generate_rows(self, terms: Terms, start: Minimum, slopes: Array, size: float) -> Minimum:
         """Among many inequalities, bring in only those that a trial minimum violates."""
@@ -140,7 +144,7 @@ class DenseModel:
         prices = lifting.prices(start.multipliers)
         variables = lifting.variables(start.x, prices)
         slopes = lifting.covector(slopes.copy())
-        solved = bool(solver.solve(variables, slopes, prices, np.array([size])))
+        solved = bool(solver.solve(variables, slopes, prices, np.array([size]))[0])
         self._last = solver.inner
         return Minimum(lifting.point(variables), lifting.multipliers(prices, variables), solved)
 

@@ -32,18 +32,19 @@ class BatchModel:
             self._pull, start = lifting.targets @ weighted, lifting.variables(typical)
             self._faces = Faces(system, l1, lower, upper, lifting.targets, start)
 
-    def solve(self, linear: Array, magnitudes: Array) -> tuple[Array, Array, Array]:
-        """For each row of `linear`: the variables, the prices, and the least relative pivot of
-        their support, which is 0 where no minimum was found.
+    def solve(self, linear: Array, magnitudes: Array) -> tuple[Array, Array, Array, Array]:
+        """For each row of `linear`: the variables, the prices, the least relative pivot of
+        their support, which is 0 where no minimum was found, and the number of steps.
         """
         linear, count = self.lifting.covector(linear), len(linear)
         variables, prices = np.empty(linear.shape), np.zeros((count, len(self.lifting.targets)))
-        pivots = np.zeros(count)
+        pivots, steps = np.zeros(count), np.zeros(count, int)
         if self._faces is not None:
-            pivots = self._faces.solve(linear - self._pull, magnitudes, variables, prices)
+            pivots, steps = self._faces.solve(linear - self._pull, magnitudes, variables, prices)
         if len(left := np.flatnonzero(pivots == 0)):
             points, duals = np.tile(self._origin, (len(left), 1)), prices[left]
             slopes = linear[left] + self._slopes
-            pivots[left] = self._lagrangian.solve(points, slopes, duals, magnitudes[left])
+            pivots[left], more = self._lagrangian.solve(points, slopes, duals, magnitudes[left])
+            steps[left] += more
             variables[left], prices[left] = points, duals
-        return variables, self.lifting.exact_prices(prices, variables), pivots
+        return variables, self.lifting.exact_prices(prices, variables), pivots, steps

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks, _memory, functions
+from proxcy import _checks, _labels, _memory, functions
 from proxcy._errors import warn_unconverged
 from proxcy._kernels import diagonal
 from proxcy._metrics.banded import solve_banded
@@ -82,6 +82,10 @@ def scaled_prox(
     array([1.25, 0.  ])
     """
     check_function(h, "h")
+    labels = _labels.agreed({"x": _labels.first_labels(x), "h": h._entry_labels})
+    labels = labels or _labels.first_labels(H)
+    x, H = _labels.aligned(x, labels, "x"), _labels.aligned(H, labels, "H")
+    x0 = _labels.aligned(x0, labels, "x0")
     point = _checks.real_array(x, "x")
     _checks.require_finite(point, "x")
     start = None if x0 is None else _checks.finite_array(x0, "x0")

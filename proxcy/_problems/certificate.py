@@ -9,7 +9,7 @@ from proxcy._kernels import many, optimality
 from proxcy._metrics.dense import EPS
 from proxcy._metrics.dense_lifting import Lifting, row_stiffness
 from proxcy._metrics.terms import NOISE, SLACK, Groups, Multipliers, Rows, Terms
-from proxcy._problems.datafit import Datafit, Point
+from proxcy._problems.datafit import Datafit, Point, round_off
 from proxcy._typing import Array
 
 ONE = np.ones(1)
@@ -19,7 +19,7 @@ LARGEST = 1e290
 
 @dataclass(frozen=True, slots=True)
 class Certificate:
-    """`gap` is infinite at an infeasible point, and otherwise at most `objective`.
+    """`gap` is infinite at an infeasible point, and NaN if no finite bound was found.
 
     A `strict` gap comes from a feasible dual point. Along a direction that no penalty or bound
     limits there is none unless the slope is exactly zero. There a slope within round-off counts as
@@ -31,6 +31,15 @@ class Certificate:
     converged: bool
     strict: bool
 
+    @property
+    def feasible(self) -> bool:
+        return self.gap != np.inf
+
+
+def trivial_gap(fit: Datafit, objective: float) -> float:
+    """The gap that holds without a dual point, because penalties are never negative."""
+    return objective - fit.least if fit.least > -np.inf else np.nan
+
 
 class _Dual(NamedTuple):
     """A dual point: `scale` times the loss's derivative, with prices for the rows and groups."""
@@ -39,12 +48,6 @@ class _Dual(NamedTuple):
     scale: float
     priced: float  # the share of the rows and groups in the gap
     unpriced: float  # that share if their prices were zero
-
-
-def round_off(value: Array | float, magnitude: Array | float, curvature: float = 1.0) -> Array:
-    """The gap that float64 cannot resolve, at a fit of this value and magnitude."""
-    noise = NOISE * magnitude / np.sqrt(curvature)
-    return noise * (np.sqrt(2 * value) + noise)
 
 
 def certify(
@@ -76,21 +79,16 @@ def certify(
             return Certificate(objective, np.inf, False, True)
         if terms.l2_radius == 0:  # the only feasible point, which no finite multiplier holds
             return Certificate(objective, 0.0, True, True)
-    if point.provisional:
-        return Certificate(objective, objective, False, True)
-    if not objective < LARGEST:
-        return Certificate(objective, objective, False, True)
+    if point.provisional or not abs(objective) < LARGEST:
+        return Certificate(objective, trivial_gap(fit, objective), False, True)
     inner, slopes = terms.priced(gradient, multipliers)
     curvature = point.curvature or 1.0
-    floor = round_off(point.value if fit.quadratic else 0.0, point.magnitude, curvature)
-    if not fit.quadratic and not (curvature > 1e-6 and objective <= floor):
-        floor = 0 * floor  # a curvature that varies vouches only for a fit that is exact
-    target = max(tol * objective, float(floor) + NOISE * objective)
+    target = max(tol * abs(objective), _floor(fit, coef, point, objective))
 
     duals = [_Dual(slopes, 1.0, priced, unpriced)]
     if inner.groups is not None:
         duals = _with_groups(inner, inner.groups, coef, duals[0])
-    gap, tried = objective, []
+    gap, tried = objective - fit.least, []
     for dual in duals:
         plain, scale, scaled = optimality.gaps(coef, dual.slopes, *inner.arrays, ONE)[:, 0].tolist()
         for share, separable in [(1.0, plain), (scale, scaled)][: 1 + (scale < 1)]:
@@ -114,7 +112,17 @@ def certify(
             coef, slopes, *inner.arrays, norms, sizes, point.magnitude, NOISE, least, share, gap
         )
         gap = min(gap, rest + forgiven)
-    return Certificate(objective, gap, gap <= target, False)
+    return Certificate(objective, gap if gap < np.inf else np.nan, gap <= target, False)
+
+
+def _floor(fit: Datafit, coef: Array, point: Point, objective: float) -> float:
+    """The gap that counts as round-off."""
+    if fit.quadratic:
+        return fit.round_off(coef, point) + NOISE * abs(objective)
+    # A curvature that varies vouches only for a fit that is exact.
+    curvature = point.curvature or 1.0
+    exact = float(round_off(0.0, point.magnitude, curvature))
+    return (exact if curvature > 1e-6 and objective <= exact else 0.0) + NOISE * objective
 
 
 def priced_norms(norms: Array, squares: Any) -> Array:
@@ -126,16 +134,16 @@ def priced_norms(norms: Array, squares: Any) -> Array:
 
 
 def _loss_gap(fit: Datafit, point: Point, scale: float, matters: bool) -> float:
-    """The loss's share is convex in the scale, zero at 1, and the loss's value at 0.
+    """The loss's share is convex in the scale, zero at 1, and its height above `least` at 0.
 
     That bound is nearly tight at a small scale, and costs no pass over the rows.
     """
-    bound = (1 - scale) * point.value
-    return (
-        min(fit.dual_gap(point, scale), bound)
-        if scale < 1 and (fit.quadratic or (matters and scale > 0.5))
-        else bound
-    )
+    if scale == 1:
+        return 0.0
+    bound = (1 - scale) * (point.value - fit.least)
+    if fit.quadratic or (matters and scale > 0.5):
+        return min(fit.dual_gap(point, scale), bound)
+    return bound
 
 
 def _with_groups(terms: Terms, groups: Groups, coef: Array, dual: _Dual) -> list[_Dual]:

@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 
 from proxcy._metrics.matrix_free import MatrixFreeModel
+from proxcy._metrics.terms import NOISE
 from proxcy._typing import Array
+
+
+def round_off(value: Array | float, magnitude: Array | float, curvature: float = 1.0) -> Array:
+    """The change that float64 cannot resolve in a loss of this value and magnitude."""
+    noise = NOISE * magnitude / np.sqrt(curvature)
+    return noise * (np.sqrt(2 * value) + noise)
 
 
 @dataclass(slots=True)
@@ -27,7 +34,7 @@ class Point:
 
 
 class Datafit(ABC):
-    """A smooth, convex, non-negative function of the coefficients.
+    """A smooth, convex function of the coefficients.
 
     The intercept is minimised out: a fit is ``min_b loss(X w + b)``, so no solver sees it.
 
@@ -38,6 +45,8 @@ class Datafit(ABC):
         The weighted root mean square of each column, centred if there is an intercept.
     deviations : array
         Each column's weighted standard deviation, which is what ``standardize`` divides by.
+    least : float
+        A lower bound on the value: zero for a loss, and ``-inf`` if none is known.
     quadratic : bool
         Whether the Hessian is constant.
     local : bool
@@ -50,6 +59,7 @@ class Datafit(ABC):
     n_features: int
     norms: Array
     deviations: Array
+    least = 0.0
     quadratic = False
     local = False
     factorable = False
@@ -79,7 +89,7 @@ class Datafit(ABC):
         return self.take
 
     def by_columns(self) -> "Datafit":
-        """The same fit, on a copy of X if its columns are not contiguous."""
+        """The same fit, on a copy of X if that is small and its columns are not contiguous."""
         return self
 
     def pass_cost(self) -> float:
@@ -99,6 +109,10 @@ class Datafit(ABC):
     def square_root(self, point: Point) -> tuple[Array, Array]:
         """R and r with ``R' R`` the Hessian and ``R' r`` the gradient, by QR."""
         raise NotImplementedError
+
+    def round_off(self, coef: Array, point: Point) -> float:
+        """The change in the value that float64 cannot resolve."""
+        return float(round_off(point.value, point.magnitude, point.curvature or 1.0))
 
     def magnitude(self, coef: Array, base: float) -> float:
         """The size of the terms that are summed in a row of ``X w``, plus `base`."""

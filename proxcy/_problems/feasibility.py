@@ -14,12 +14,14 @@ import numpy as np
 from proxcy import _memory
 from proxcy._errors import InfeasibleError
 from proxcy._metrics.dense import DenseModel, workspace
-from proxcy._metrics.terms import Multipliers, Terms
+from proxcy._metrics.terms import NOISE, Multipliers, Terms
 from proxcy._problems.certificate import SLACK, admissible
 from proxcy._threads import interruptible
 from proxcy._typing import Array
 
 MOST_NAMED = 8
+# A sum has cancelled if it is below this share of its terms.
+CANCELLED = 1e-11
 
 
 def raise_if_infeasible(terms: Terms) -> None:
@@ -39,6 +41,34 @@ def raise_if_infeasible(terms: Terms) -> None:
     system.check(system.farkas())
     if terms.l2_radius < np.inf:
         _check_sphere(terms, nearest)
+
+
+def without_round_off(terms: Terms, sizes: Array) -> Terms | None:
+    """The terms with zero for each limit that is round-off beside the variables' natural `sizes`.
+
+    None if there is no such limit. Data alone could make any limit look small, so a size counts
+    only up to 1 or the largest limit, which are the numbers that a user's arithmetic has seen.
+    """
+    rows, ends = terms.rows, [terms.lower, terms.upper]
+    if rows is not None:
+        widths = rows.sizes(np.ones(len(sizes)))
+        widths[widths == 0] = 1.0
+        ends += [rows.lower / widths, rows.upper / widths]
+    limits = np.abs(np.concatenate(ends))
+    sizes = np.minimum(sizes, limits.max(where=limits < np.inf, initial=1.0))
+
+    def rounded(ends: Array, sizes: Array) -> Array:
+        return np.where(np.abs(ends) <= NOISE * sizes, 0.0, ends)
+
+    before = [terms.lower, terms.upper]
+    after = [rounded(ends, sizes) for ends in before]
+    if rows is not None:
+        before += [rows.lower, rows.upper]
+        after += [rounded(ends, rows.sizes(sizes)) for ends in before[2:]]
+        rows = replace(rows, lower=after[2], upper=after[3])
+    if all(map(np.array_equal, before, after)):
+        return None
+    return replace(terms, lower=after[0], upper=after[1], rows=rows)
 
 
 def sparse_point(terms: Terms) -> Array | None:
@@ -112,7 +142,7 @@ class _System:
         used = prices != 0
         ends = prices[used] * np.where(prices > 0, self.high, self.low)[used]
         slopes, sizes = self.matrix.T @ prices, abs(self.matrix).T @ np.abs(prices)
-        slopes[np.abs(slopes) <= 1e-11 * sizes] = 0
+        slopes[np.abs(slopes) <= CANCELLED * sizes] = 0
         corner = np.where(slopes > 0, self.lower, np.where(slopes < 0, self.upper, 0))
         if not (np.isfinite(corner).all() and np.isfinite(ends).all()):
             return

@@ -150,11 +150,16 @@ class GramFit(Datafit):
 
     def evaluate_many(self, coefs: Array) -> tuple[Array, Array]:
         """The value for each row of `coefs`, and what `gradients` needs of it."""
+        changes, slopes = self._about_origin(coefs)
+        return np.maximum(self.y_square / 2 + changes, 0), slopes
+
+    def _about_origin(self, coefs: Array) -> tuple[Array, Array]:
+        """Each value less that at zero, and each gradient along every feature."""
         used = np.flatnonzero(coefs.any(axis=0))
         coefs, columns = coefs[:, used], self.columns[used]
         slopes = coefs @ self.gram[columns] - self.cross
         linear = np.einsum("ij,ij->i", coefs, slopes[:, columns] - self.cross[columns])
-        return np.maximum(self.y_square + linear, 0) / 2, slopes
+        return linear / 2, slopes
 
     def gradients(self, states: Array) -> Array:
         return states.take(self.columns, axis=-1)

@@ -28,10 +28,6 @@ def is_separated(fit: Datafit, terms: Terms, coef: Array, point: Point, proof: C
     return fit.separated(point)
 
 
-def is_partly_separated(fit: Datafit, terms: Terms, alpha: float, coef: Array) -> bool:
-    return bool(separating_columns(fit, terms, alpha, coef))
-
-
 def separating_columns(fit: Datafit, terms: Terms, alpha: float, coef: Array) -> list[int]:
     """The coefficients by which a loss, minimised to `tol` at `coef`, sends rows towards infinity.
 

@@ -124,7 +124,7 @@ class Admm(FirstOrder):
         best = self.driver.best
         stuck = primal > 0.9 * self.least_primal and self.driver.n_iter >= 100
         self.least_primal = min(self.least_primal, primal)
-        if stuck and not self.feasibility_checked and best and best.certificate.gap == np.inf:
+        if stuck and not self.feasibility_checked and best and not best.certificate.feasible:
             self.feasibility_checked = True
             raise_if_infeasible(self.terms)
 
@@ -166,8 +166,8 @@ class Admm(FirstOrder):
             fall, before = -float(slopes @ move), total(w, point)
             # Under a stiff penalty, the round-off of K w outweighs that of the loss.
             noise = NOISE * (
-                before
-                + point.magnitude * np.sqrt(point.value / (point.curvature or 1.0))
+                abs(before)
+                + point.magnitude * np.sqrt(abs(point.value) / (point.curvature or 1.0))
                 + np.abs(pulls) @ np.append(np.tile(np.abs(w), self.copies), self.sizes @ np.abs(w))
             )
             if first < np.inf and not fall > max(0.02 * first, NOISE**2 * before):
@@ -194,7 +194,7 @@ class Admm(FirstOrder):
     def solve(self) -> Solution:
         found = super().solve()
         size = self.fit.n_features
-        if found.certificate.gap < np.inf or not self._small():
+        if found.certificate.feasible or not self._small():
             return found
         # ADMM is feasible only in the limit, so a point that stops short is projected.
         constraints = replace(self.terms.scaled(0.0), groups=None)

@@ -9,7 +9,6 @@ import numpy as np
 from proxcy._metrics.dense import ILL_CONDITIONED, DenseModel
 from proxcy._metrics.dense_qr import solve_by_qr
 from proxcy._metrics.terms import Terms
-from proxcy._problems.certificate import round_off
 from proxcy._problems.datafit import Datafit
 from proxcy._solvers.driver import Solution
 from proxcy._solvers.newton_model import can_use_qr
@@ -32,7 +31,7 @@ def better_point(fit: Datafit, terms: Terms, found: Solution, tol: float) -> Arr
             return None
     z = solve_by_qr(*sub.square_root(point), face, x, found.multipliers).x
     moved, proof = sub.evaluate(z, point), found.certificate
-    blur = round_off(moved.value, moved.magnitude, moved.curvature or 1.0)
+    blur = sub.round_off(z, moved)
     fall = proof.objective - moved.value - face.penalty(z) - blur
     if not (face.admits(z) and fall > max(proof.gap, max(tol, 1e-12) * proof.objective)):
         return None

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from proxcy._metrics.terms import Terms
-from proxcy._solvers.driver import Solution
+from proxcy._solvers.driver import HISTORY_COLUMNS, Solution
 from proxcy._typing import Array
 
 
@@ -34,10 +34,15 @@ class Solutions:
             np.zeros((count, *intercept_shape)),
             np.zeros(count),
             np.zeros(count),
-            np.ones(count, int),
+            np.zeros(count, int),
             np.zeros((count, 0 if terms.rows is None else len(terms.rows))),
             np.zeros((count, 2)),
         )
+
+    def last_records(self) -> np.recarray:
+        """A history with the last line of each solve. Residuals are not kept."""
+        columns = [self.n_iters, self.objectives, self.gaps, np.full(len(self.gaps), np.nan)]
+        return np.rec.fromarrays(columns, HISTORY_COLUMNS)
 
     def store(self, k: int, solution: Solution) -> None:
         self.coefs[k], self.intercepts[k] = solution.coef, solution.intercept

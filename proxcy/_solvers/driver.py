@@ -6,8 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from proxcy._metrics.terms import Multipliers
-from proxcy._problems.certificate import Certificate
+from proxcy._metrics.terms import Multipliers, Terms
+from proxcy._problems.certificate import Certificate, trivial_gap
+from proxcy._problems.datafit import Datafit, Point
+from proxcy._problems.separation import is_separated
+from proxcy._problems.unboundedness import is_unbounded
 from proxcy._threads import check_cancelled
 from proxcy._typing import Array
 
@@ -16,6 +19,7 @@ LIMIT = "the iteration limit was reached"
 STALLED = "round-off prevents further progress"
 STOPPED = "the callback stopped it"
 TOO_FLAT = "X is too ill-conditioned for this method"
+UNBOUNDED = "the objective falls without bound"
 SEPARATED = "the classes show perfect separation, so no finite optimum exists"
 
 
@@ -28,12 +32,12 @@ class Record(NamedTuple):
     residual: float
 
 
-_COLUMNS = np.dtype(list(Record.__annotations__.items()))
+HISTORY_COLUMNS = np.dtype(list(Record.__annotations__.items()))
 
 
 def history_table(records: list[Record]) -> np.recarray:
     """A history as users see it."""
-    return np.array(records, _COLUMNS).view(np.recarray)
+    return np.array(records, HISTORY_COLUMNS).view(np.recarray)
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,24 +65,40 @@ class Solution:
     status: str = CONVERGED
     history: list[Record] = field(default_factory=list)
     audited: bool = False  # whether the conditioning of its support was looked at
+    condition: float = np.nan  # of the Hessian on all its free variables, if that was factorised
 
     @property
     def converged(self) -> bool:
         return self.status == CONVERGED
 
-    def unproved(self) -> "Solution":
-        """The same point with the gap that holds without proof, its objective."""
+    def unproved(self, fit: Datafit) -> "Solution":
+        """The same point with the gap that holds without proof."""
         proof = self.certificate
-        return replace(self, certificate=replace(proof, converged=False, gap=proof.objective))
+        gap = trivial_gap(fit, proof.objective)
+        return replace(self, certificate=replace(proof, converged=False, gap=gap))
+
+    def after(self, first: "Solution") -> "Solution":
+        """This solve as the sequel of `first`, whose iterations and history it takes over."""
+        later = [row._replace(iteration=first.n_iter + row.iteration) for row in self.history]
+        return replace(self, n_iter=first.n_iter + self.n_iter, history=first.history + later)
 
     def beats(self, other: "Solution | None") -> bool:
         """Proved beats unproved, feasible beats infeasible, and then the lower objective wins."""
         if other is None or self.certificate.converged:
             return True
         mine, theirs = self.certificate, other.certificate
-        if theirs.converged or theirs.gap == np.inf or mine.gap == np.inf:
-            return theirs.gap == np.inf
-        return mine.objective <= theirs.objective * (1 + 1e-14)
+        if theirs.converged or not (theirs.feasible and mine.feasible):
+            return not theirs.feasible
+        return mine.objective <= theirs.objective + 1e-14 * abs(theirs.objective)
+
+
+def why_no_optimum(fit: Datafit, terms: Terms, found: Solution, point: Point) -> str | None:
+    """The status to end on, if the point lies on a ray along which the objective falls for ever."""
+    if is_separated(fit, terms, found.coef, point, found.certificate):
+        return SEPARATED
+    if found.certificate.feasible and is_unbounded(fit, terms, found.coef):
+        return UNBOUNDED
+    return None
 
 
 class Driver:
@@ -131,6 +151,11 @@ class Driver:
         proof = found.certificate
         done = proof.converged and (finish or self.remaining <= 0)
         return self.proceed(found.coef, proof.objective, proof.gap, residual, done)
+
+    def abandon(self, found: Solution, residual: float, status: str) -> None:
+        """End the solve at `found`, which shows that there is no optimum."""
+        self.judge(found, residual)
+        self.best, self.status = found, status
 
     def solution(self) -> Solution:
         best = self.best

@@ -5,7 +5,6 @@ hands the working set to the method for a burst of compiled iterations.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
 
 import numpy as np
 
@@ -14,8 +13,7 @@ from proxcy._metrics.dense import EPS
 from proxcy._metrics.terms import Multipliers, Terms
 from proxcy._problems.certificate import Certificate, certify
 from proxcy._problems.datafit import Datafit
-from proxcy._problems.separation import is_separated
-from proxcy._solvers.driver import SEPARATED, Driver, Options, Solution
+from proxcy._solvers.driver import Driver, Options, Solution, why_no_optimum
 from proxcy._solvers.polish import Face
 from proxcy._solvers.term_prox import equilibration, finite_prices, has_prox
 from proxcy._solvers.working_set import WorkingSet
@@ -78,14 +76,14 @@ class FirstOrder(ABC):
             found, gradient, priced, slopes = self.examine()
             proof = found.certificate
             residual = optimality.steepest(self.coef, slopes, *priced.arrays, self.fit.norms)
-            if separated := is_separated(self.fit, self.terms, self.coef, self.point, proof):
-                found.certificate = replace(proof, converged=False, gap=proof.objective)
-            if not driver.judge(found, residual) or separated:
-                driver.status = SEPARATED if separated else driver.status
+            if status := why_no_optimum(self.fit, self.terms, found, self.point):
+                driver.abandon(found.unproved(self.fit), residual, status)
+                break
+            if not driver.judge(found, residual):
                 break
             violators, relaxation = 0, 1.0
             # ADMM can stray. Features that violate only there would restart it from a bad point.
-            astray = self.relaxation == 1 and proof.objective > 2 * lowest
+            astray = self.relaxation == 1 and proof.objective > lowest + abs(lowest)
             lowest = min(lowest, proof.objective)
             if not (working.complete or astray):
                 pressures = working.pressures(priced, slopes)
@@ -123,7 +121,7 @@ class FirstOrder(ABC):
 
     def _reduction(self, proof: Certificate) -> float:
         """The gap falls about as fast as the residual."""
-        return min(max(0.5 * self.tol * proof.objective / proof.gap, 1e-4), 0.3)
+        return min(max(1e-4, 0.5 * self.tol * abs(proof.objective) / proof.gap), 0.3)
 
     def burst(self, cost: float) -> int:
         """The iterations of this `cost` to take before the next certificate."""
@@ -152,7 +150,8 @@ class FirstOrder(ABC):
         self._polished, self._polished_at = signature, count
         found = face.minimum(self.point)
         if found is not None and has_prox(self.sub_terms):  # and so x is feasible too
-            if not self._total(found[0]) <= self._total(x) * (1 + 1e-10):
+            before = self._total(x)
+            if not self._total(found[0]) <= before + 1e-10 * abs(before):
                 return None
         return found
 

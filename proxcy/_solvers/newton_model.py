@@ -23,15 +23,14 @@ SET_UP = 1e6
 LARGEST_QR = 3000
 
 
-def can_use_qr(fit: Datafit, terms: Terms) -> bool:
+def fits_a_dense_factor(fit: Datafit, terms: Terms) -> bool:
     size = fit.n_features + (0 if terms.rows is None else len(terms.rows))
     rank = min(size, fit.n_samples) if not (terms.coupled or terms.l2.any()) else size
-    return (
-        fit.factorable
-        and terms.groups is None
-        and rank * size <= LARGEST_QR**2
-        and _memory.fits(100 * rank * size)
-    )
+    return rank * size <= LARGEST_QR**2 and _memory.fits(100 * rank * size)
+
+
+def can_use_qr(fit: Datafit, terms: Terms) -> bool:
+    return fit.factorable and terms.groups is None and fits_a_dense_factor(fit, terms)
 
 
 class NewtonModel:

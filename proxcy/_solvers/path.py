@@ -4,15 +4,16 @@ from collections.abc import Callable
 
 import numpy as np
 
+from proxcy._errors import InfeasibleError
 from proxcy._kernels import optimality
 from proxcy._metrics.dense import EPS
 from proxcy._metrics.terms import NOISE, Terms
-from proxcy._problems.certificate import round_off
-from proxcy._problems.datafit import Datafit
+from proxcy._problems.datafit import Datafit, round_off
 from proxcy._problems.least_squares import GramFit, LeastSquaresFit
 from proxcy._solvers import proximal_newton, select
 from proxcy._solvers.batch import Solutions
 from proxcy._solvers.driver import Options
+from proxcy._solvers.exact_structure import with_exact_structure
 from proxcy._solvers.proximal_newton import ProximalNewton
 from proxcy._threads import check_cancelled, single_blas
 from proxcy._typing import Array
@@ -42,7 +43,12 @@ def solve_path(
         if method == proximal_newton.METHOD:
             try:
                 _Follower(fit, terms, alphas, options, path, coef).run(progress)
-                return path
+                if np.inf not in path.gaps:
+                    return path
+                path = Solutions.empty(method, len(alphas), terms, shape)
+            except InfeasibleError:
+                if select.meant_terms(fit, terms) is None:
+                    raise
             except MemoryError:
                 if not select.has_leaner(method, options):
                     raise
@@ -85,7 +91,7 @@ class _Follower:
         self.missed: tuple[Array, Array] | None = None
         # An unpenalised feature has no finite gap, unless it is pinned or has a ridge.
         finite = (terms.l1 > 0) | (terms.l2 > 0) | (terms.lower == terms.upper)
-        self.batches = terms.separable and finite.all() and options.max_iter is None
+        self.batches = terms.separable and finite.all()
 
     def run(self, progress: Callable[[int], object]) -> None:
         k, stuck = 0, 0
@@ -122,7 +128,7 @@ class _Follower:
             self.fit = self.rows
             self.solver = ProximalNewton(self.fit, self.terms, found.coef, found.multipliers)
             found = self.solver.solve(terms, self.options)
-        path.store(k, found)
+        path.store(k, with_exact_structure(self.fit, terms, found, self.options.tol))
 
     def _batch(self, k: int) -> int | None:
         """Solve from alpha k on. Returns how many were proved, or None if batches do not apply."""
@@ -142,7 +148,7 @@ class _Follower:
         if not solver.model.prefers_block(sub, terms, solves=len(alphas)):
             return None
         x, gradient = working.take(solver.coef), working.take(solver.gradient)
-        coefs = solver.model.block(sub, terms, solver.point).follow(
+        coefs, steps = solver.model.block(sub, terms, solver.point).follow(
             unit, alphas, x, gradient, 0.3 * min(tol, 1e-2), solver.point.magnitude
         )
         used = np.flatnonzero(coefs.any(axis=0) | (np.arange(sub.n_features) == 0))
@@ -153,6 +159,7 @@ class _Follower:
         magnitudes = fit.y_norm + np.abs(coefs) @ sub.norms
         proved = gaps <= np.maximum(tol * objectives, round_off(values, magnitudes))
         proved &= self._trusted(objectives, magnitudes)
+        proved &= steps <= (self.options.max_iter or np.inf)
         done = len(alphas) if proved.all() else int(proved.argmin())
 
         self.missed = None
@@ -164,6 +171,7 @@ class _Follower:
             self.path.coefs[rows, working.columns[used]] = coefs[:done, used]
             self.path.intercepts[rows] = fit.y_mean - coefs[:done] @ sub.means
             self.path.objectives[rows], self.path.gaps[rows] = objectives[:done], gaps[:done]
+            self.path.n_iters[rows] = steps[:done]
             last = last if done == len(alphas) else fit.gradients(states[done - 1 : done])[0]
             if alpha < previous:
                 self.trend = (solver.gradient - last) / (previous - alpha)

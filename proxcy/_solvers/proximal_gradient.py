@@ -50,7 +50,8 @@ class ProximalGradient(FirstOrder):
         self.spent += count * cost * (gram is None)
         self.step, x = loop.step, loop.x
         self.multipliers = with_price(self.multipliers, terms, self.prox)
-        if self.relaxation == 1 and has_free_direction(terms, self.multipliers):
+        no_gap = self.fit.least == -np.inf or has_free_direction(terms, self.multipliers)
+        if self.relaxation == 1 and no_gap:
             values = NOTHING if terms.rows is None else terms.rows.lower
             if (polished := self.polished(x, values, gram)) is not None:
                 (x, self.multipliers), self.loop = polished, None

@@ -15,10 +15,9 @@ from proxcy._metrics.terms import Multipliers, Terms
 from proxcy._problems.certificate import NOISE, Certificate, certify
 from proxcy._problems.datafit import Datafit, Point
 from proxcy._problems.feasibility import raise_if_infeasible, sparse_point
-from proxcy._problems.separation import is_separated
 from proxcy._problems.start import fill_one_row
 from proxcy._solvers import pilot
-from proxcy._solvers.driver import SEPARATED, Driver, Options, Solution
+from proxcy._solvers.driver import Driver, Options, Solution, why_no_optimum
 from proxcy._solvers.newton_model import NewtonModel, can_use_qr
 from proxcy._solvers.working_set import FEW, NEAR, WorkingSet
 from proxcy._typing import Array
@@ -83,9 +82,8 @@ class ProximalNewton:
             priced, slopes = terms.priced(gradient, prices)
             residual = optimality.steepest(coef, slopes, *priced.arrays, self.fit.norms)
             found = Solution(coef, point.intercept, gradient, prices, proof)
-            if is_separated(self.fit, terms, coef, point, proof):
-                driver.judge(found.unproved(), residual)
-                driver.status = SEPARATED
+            if status := why_no_optimum(self.fit, terms, found, point):
+                driver.abandon(found.unproved(self.fit), residual, status)
                 break
             found, refine = self._second_look(terms, found, tol)
             if not driver.judge(found, residual, finish=not refine):
@@ -97,7 +95,8 @@ class ProximalNewton:
                 continue
             violators = self._round(terms, priced, slopes, accuracy, guess)
             guess, self._refined = None, model.use_qr
-            fell = self.point.value + terms.penalty(self.coef) < proof.objective * (1 - 1e-9)
+            fall = proof.objective - self.point.value - terms.penalty(self.coef)
+            fell = fall > 1e-9 * abs(proof.objective)
             progress = violators or (fell and self.feasible) or proof.gap < least / 2
             idle, least = 0 if progress else idle + 1, min(least, proof.gap)
             if not violators and (self.fit.quadratic or idle):
@@ -107,7 +106,12 @@ class ProximalNewton:
                 if model.use_qr or not (self.feasible and can_use_qr(self.working.fit, terms)):
                     break
                 model.use_qr, idle = True, 0
-        return driver.solution()
+        found = driver.solution()
+        if found.coef is self.coef and self.fit.quadratic and model.dense is not None:
+            if terms.coupled or not (found.certificate.strict and terms.l1.any()):
+                free = (terms.lower < self.coef) & (self.coef < terms.upper)
+                found.condition = model.dense.condition(np.count_nonzero(free & (self.coef != 0)))
+        return found
 
     def _second_look(self, terms: Terms, found: Solution, tol: float) -> tuple[Solution, bool]:
         """The point to report, and whether to refine it although it has converged.
@@ -120,7 +124,7 @@ class ProximalNewton:
         if doubted is not None and not proof.converged:
             # If QR found nothing better that confirms it, with a poorer dual point to show.
             self._doubted, level = None, doubted.certificate.objective * (1 - max(tol, 1e-12))
-            return doubted if proof.objective >= level or proof.gap == np.inf else found, False
+            return doubted if proof.objective >= level or not proof.feasible else found, False
         if self._refined or not (proof.converged and self._needs_refinement(terms, proof)):
             return found, False
         assert dense is not None
@@ -132,7 +136,7 @@ class ProximalNewton:
             self.model.use_qr = True
             if not proof.strict:
                 self._doubted = replace(found, audited=True)
-                return found.unproved(), True
+                return found.unproved(self.fit), True
         return found, True
 
     def _needs_refinement(self, terms: Terms, proof: Certificate) -> bool:

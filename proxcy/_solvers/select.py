@@ -7,13 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from proxcy import _memory
+from proxcy._errors import InfeasibleError
 from proxcy._metrics.dense import workspace
 from proxcy._metrics.terms import Multipliers, Terms
 from proxcy._problems.datafit import Datafit
-from proxcy._problems.feasibility import raise_if_infeasible
+from proxcy._problems.feasibility import raise_if_infeasible, without_round_off
 from proxcy._solvers import admm, proximal_gradient, proximal_newton
 from proxcy._solvers.audit import better_point
 from proxcy._solvers.driver import LIMIT, STALLED, TOO_FLAT, Options, Solution
+from proxcy._solvers.exact_structure import with_exact_structure
 from proxcy._solvers.term_prox import has_prox
 from proxcy._threads import single_blas
 from proxcy._typing import Array
@@ -112,24 +114,59 @@ def solve(
 ) -> Solution:
     """Minimise ``fit + terms`` from a warm start, if one is given. The caller does the warning."""
     with single_blas:
-        name = choose(fit, terms, options.method)
-        if name == admm.METHOD and _newton_can_take_over(fit, terms, options):
-            found = admm.solve(fit, terms, replace(options, max_iter=ADMM_TRIAL), coef, multipliers)
-            if found.status in (LIMIT, STALLED):
-                found = proximal_newton.solve(fit, terms, options, found.coef, found.multipliers)
-        else:
-            try:
-                found = METHODS[name].solve(fit, terms, options, coef, multipliers)
-            except MemoryError:
-                if not has_leaner(name, options):
-                    raise
-                name = proximal_gradient.METHOD if has_prox(terms) else admm.METHOD
-                found = METHODS[name].solve(fit, terms, options, coef, multipliers)
-        if found.certificate.gap == np.inf:
-            raise_if_infeasible(terms)
+        found, terms = forgiving_round_off(
+            fit, terms, lambda terms: _run(fit, terms, options, coef, multipliers)
+        )
         if found.converged and not (found.certificate.strict or found.audited):
-            return _audited(fit, terms, options, found)
-        return found
+            found = _audited(fit, terms, options, found)
+        return with_exact_structure(fit, terms, found, options.tol)
+
+
+def forgiving_round_off(
+    fit: Datafit, terms: Terms, run: Callable[[Terms], Solution]
+) -> tuple[Solution, Terms]:
+    """`run`, and the terms that it ran on: a limit of -5.6e-17 that cannot be met is meant as 0."""
+    try:
+        found = run(terms)
+        if not found.certificate.feasible:
+            raise_if_infeasible(terms)
+        if found.certificate.feasible or (meant := meant_terms(fit, terms)) is None:
+            return found, terms
+    except InfeasibleError:
+        if (meant := meant_terms(fit, terms)) is None:
+            raise
+    return forgiving_round_off(fit, meant, run)
+
+
+def meant_terms(fit: Datafit, terms: Terms) -> Terms | None:
+    """`without_round_off`, beside the size at which each coefficient alone would span the fit."""
+    point = fit.evaluate(np.zeros(fit.n_features))
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        sizes = point.magnitude / (point.curvature or 1.0) / fit.norms
+    return without_round_off(terms, np.where(sizes > 0, sizes, np.inf))
+
+
+def _run(
+    fit: Datafit,
+    terms: Terms,
+    options: Options,
+    coef: Array | None,
+    multipliers: Multipliers | None,
+) -> Solution:
+    name = choose(fit, terms, options.method)
+    if name == admm.METHOD and _newton_can_take_over(fit, terms, options):
+        first = admm.solve(fit, terms, replace(options, max_iter=ADMM_TRIAL), coef, multipliers)
+        if first.status not in (LIMIT, STALLED):
+            return first
+        second = proximal_newton.solve(fit, terms, options, first.coef, first.multipliers)
+        return second.after(first)
+    try:
+        return METHODS[name].solve(fit, terms, options, coef, multipliers)
+    except MemoryError:
+        if not has_leaner(name, options):
+            raise
+        name = proximal_gradient.METHOD if has_prox(terms) else admm.METHOD
+        return METHODS[name].solve(fit, terms, options, coef, multipliers)
 
 
 def _audited(fit: Datafit, terms: Terms, options: Options, found: Solution) -> Solution:
@@ -138,5 +175,5 @@ def _audited(fit: Datafit, terms: Terms, options: Options, found: Solution) -> S
     if better is None:
         return found
     if options.method in ("auto", proximal_newton.METHOD):
-        return proximal_newton.solve(fit, terms, options, better, found.multipliers)
-    return replace(found.unproved(), status=TOO_FLAT)
+        return proximal_newton.solve(fit, terms, options, better, found.multipliers).after(found)
+    return replace(found.unproved(fit), status=TOO_FLAT)

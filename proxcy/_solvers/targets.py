@@ -1,6 +1,7 @@
 """Many targets against one design."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from proxcy._designs.base import NonFiniteError
 from proxcy._metrics.dense import workspace
 from proxcy._metrics.dense_batch import BatchModel
 from proxcy._metrics.terms import Terms
+from proxcy._metrics.vertex import semidefinite_root
 from proxcy._problems.certificate import certify_lifted, priced_norms
 from proxcy._problems.least_squares import LeastSquaresFit
 from proxcy._problems.reach import Reach
@@ -16,6 +18,7 @@ from proxcy._problems.start import vetted
 from proxcy._solvers import proximal_newton, select
 from proxcy._solvers.batch import Solutions
 from proxcy._solvers.driver import Options
+from proxcy._solvers.exact_structure import can_reach_a_vertex
 from proxcy._threads import parallel_map, single_blas, split
 from proxcy._typing import Array
 
@@ -38,7 +41,7 @@ def solve_targets(
         found.gradients, left = np.empty(found.coefs.shape), np.ones(count, bool)
         found.store(0, first)
         if first.method == proximal_newton.METHOD and _gram_pays(fit, terms, count, options):
-            left = ~_solve_on_gram(fit, Y, terms, options.tol, found)
+            left = ~_solve_on_gram(fit, Y, terms, options, found)
             found.store(0, first)
         left[0] = False
 
@@ -65,13 +68,15 @@ def _gram_pays(fit: LeastSquaresFit, terms: Terms, count: int, options: Options)
 
 
 def _solve_on_gram(
-    fit: LeastSquaresFit, Y: Array, terms: Terms, tol: float, found: Solutions
+    fit: LeastSquaresFit, Y: Array, terms: Terms, options: Options, found: Solutions
 ) -> Array:
     """Fill in `found`, whose first row is solved, on all cores. Returns which were proved."""
     gram, typical, gradients = fit.design.gram(fit.weights), found.coefs[0].copy(), found.gradients
     assert gradients is not None
-    count = Y.shape[1]
+    count, tol = Y.shape[1], options.tol
     proved, reach = np.zeros(count, bool), Reach(fit, gram, terms)
+
+    rank = cache(lambda: len(semidefinite_root(gram)))
 
     def run(piece: tuple[int, int]) -> None:
         model = BatchModel(gram, terms, typical)
@@ -86,7 +91,7 @@ def _solve_on_gram(
                 _checks.require_finite(Y[:, rows], "y")
                 # Too large or too small: that target's own fit will say so.
                 continue
-            variables, prices, pivots = model.solve(-cross, lengths)
+            variables, prices, pivots, steps = model.solve(-cross, lengths)
             coefs = lifting.point(variables)
             slopes = coefs @ gram - cross
             values = np.maximum(lengths**2 + np.einsum("ij,ij->i", coefs, slopes - cross), 0) / 2
@@ -97,7 +102,12 @@ def _solve_on_gram(
             if len(doubtful := np.flatnonzero(pivots <= LEAST_PIVOT)):
                 points = (part[doubtful] for part in (coefs, slopes, prices, lengths, objectives))
                 gaps[doubtful] = np.where(gaps[doubtful] < np.inf, reach.gaps(*points), np.inf)
-            proved[rows], gradients[rows] = gaps <= targets, slopes
+            proved[rows] = (gaps <= targets) & (steps <= (options.max_iter or np.inf))
+            if len(doubtful) and can_reach_a_vertex(terms):  # which takes a solve of its own
+                free = (lifting.terms.lower < variables) & (variables < lifting.terms.upper)
+                counts = np.count_nonzero(free & (variables != 0), axis=1)
+                proved[rows] &= counts <= rank() + len(lifting.targets)
+            gradients[rows], found.n_iters[rows] = slopes, steps
             found.objectives[rows], found.gaps[rows] = objectives, gaps
             found.coefs[rows], found.intercepts[rows] = coefs, means - coefs @ fit.means
             found.row_multipliers[rows] = prices[:, : found.row_multipliers.shape[1]]

@@ -174,7 +174,11 @@ class Affine(LinearSet):
         self._label(labels := _labels.first_labels(A))
         A, b = _system(A, b, labels, "A", "b")
         _require_room(*A.shape)
-        self._set(A=A, b=b, _equalities=_Equalities(A, b, name="A"), _size=A.shape[1])
+        try:
+            equalities = _Equalities(A, b, name="A")
+        except InfeasibleError:
+            equalities = _Equalities(A, b := frozen(_checks.zeroed(b)), name="A")
+        self._set(A=A, b=b, _equalities=equalities, _size=A.shape[1])
 
     def _contains(self, x: Array) -> bool:
         return self._equalities.hold(x)
@@ -247,6 +251,13 @@ class Polyhedron(LinearSet):
             raise ValueError("Give A_ub, A_eq or both, with the same number of columns.")
         size = sizes.pop()
         low, high = _checks.bounds(lower, upper)
+        try:
+            self._build(ub, eq, low, high, size)
+        except InfeasibleError:
+            ub, eq = (pair and (pair[0], frozen(_checks.zeroed(pair[1]))) for pair in (ub, eq))
+            self._build(ub, eq, _checks.zeroed(low), _checks.zeroed(high), size)
+
+    def _build(self, ub: Any, eq: Any, low: Any, high: Any, size: int) -> None:
         self._set(**dict(zip(self._parameters, (*(ub or (None, None)), *(eq or (None, None))))))
         self._set(lower=frozen(low), upper=frozen(high), _size=size)
 

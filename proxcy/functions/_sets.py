@@ -51,7 +51,7 @@ def require_reachable(total: float, lower: Any, upper: Any, size: int) -> None:
             else:
                 reach, scale = size and size * bound, size and size * abs(bound)
         excess = sign * (reach - total)
-        if excess > 0 and not excess <= 1e-14 * scale < math.inf:
+        if excess > 0 and not excess <= 1e-14 * (scale or 1.0) < math.inf:
             raise InfeasibleError(
                 f"x cannot add up to total={total}: its {name} bounds add up to {reach}.",
                 ("total", name),

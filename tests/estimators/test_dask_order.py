@@ -96,6 +96,9 @@ def test_vectors_from_elsewhere_are_matched_by_label(form):
     assert found.predict(X, vectors[2]).sum().compute() == pytest.approx(
         wanted.predict(rows[0], rows[3]).sum()
     )
+    assert found.score(X, *vectors) == pytest.approx(wanted.score(*rows))
+    model = px.Lasso(0.1).fit(*rows[:3])
+    assert model.score(X, *vectors[:2]) == pytest.approx(model.score(*rows[:3]))
     model = px.SparseLogisticRegression().fit(rows[0], table.label)
     assert model.score(X, form(table.label)) == model.score(rows[0], table.label)
 

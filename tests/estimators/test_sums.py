@@ -2,6 +2,7 @@
 
 import tracemalloc
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
@@ -127,3 +128,32 @@ def test_sums_in_float32_vouch_for_less():
     assert px.fit_from_sums(px.Lasso(0.1), **sums_of(X, y, weights)).converged_
     with pytest.warns(ConvergenceWarning, match="float64"):
         px.fit_from_sums(px.Lasso(0.1), **sums_of(X + 100, y, weights))
+
+
+def returns(days, seed=0):
+    sample = np.random.default_rng(seed).normal(5e-4, 0.02, (days, 40))
+    return np.cov(sample.T), sample.mean(axis=0)
+
+
+@pytest.mark.parametrize("solver", ["auto", "proximal_gradient", "admm"])
+@pytest.mark.parametrize("days, ridge", [(5, 0), (20, 0), (20, 1e-11), (41, 0)])
+@pytest.mark.parametrize("bounds, alpha", [((0, 0.2), 0), ((0, np.inf), 0), ((-1, 1), 1e-5)])
+@pytest.mark.parametrize("appetite", [0, 0.05])
+def test_mean_variance_on_few_days(solver, days, ridge, bounds, alpha, appetite):
+    C, means = returns(days)
+    C, q, v = C + ridge * np.eye(40), appetite * means, cp.Variable(40)
+    total = 1e4 * (cp.quad_form(v, cp.psd_wrap(C)) / 2 - q @ v + alpha * cp.norm1(v))
+    rules = [v >= bounds[0], v <= min(bounds[1], 1), cp.sum(v) == 1]
+    best = cp.Problem(cp.Minimize(total), rules).solve("CLARABEL")
+    model = px.ConstrainedLeastSquares(
+        alpha, bounds=bounds, sum_to=1, fit_intercept=False, solver=solver
+    )
+    v.value = px.fit_from_sums(model, C, q, 1).coef_
+    assert model.converged_ and total.value <= best + 1e-6 * abs(best) + 1e-9
+
+
+@pytest.mark.parametrize("limits", [{}, {"sum_to": 1}, {"bounds": (0, None)}, {"alpha": 1e-6}])
+def test_riskless_profit_without_limit_is_named(limits):
+    model = px.ConstrainedLeastSquares(fit_intercept=False, **limits)
+    with pytest.warns(ConvergenceWarning, match="without bound"):
+        assert not px.fit_from_sums(model, *returns(5), 1).converged_

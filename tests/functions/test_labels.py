@@ -77,3 +77,11 @@ def test_a_vector_is_one_row(form):
     assert model.fit(np.eye(3), x).coef_ == pytest.approx([1.75, -2, -0.75])
     model = proxcy.GeneralizedLasso(1 / 3, row, fit_intercept=False)
     assert model.fit(np.eye(3), x).coef_ == pytest.approx([2, -2, -0.5], abs=1e-5)
+
+
+def test_solvers_refuse_functions_whose_labels_disagree():
+    table = pd.DataFrame(np.eye(2), columns=["a", "b"])
+    fit, weights = F.LeastSquares(table, [1.0, 2.0]), F.L1(pd.Series({"b": 0.0, "a": 9.0}))
+    for solve in (proxcy.minimize, proxcy.admm):
+        with pytest.raises(ValueError, match="label"):
+            solve(fit, weights)

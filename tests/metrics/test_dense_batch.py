@@ -25,7 +25,7 @@ def test_faces_meet_the_optimality_conditions(n, m, l1, lower, upper):
     arrays = (np.full(n, float(value)) for value in (l1, lower, upper))
     w, prices = np.zeros(linear.shape), np.zeros((len(linear), m))
     faces = Faces(system, *arrays, rows @ start, start)
-    solved = faces.solve(linear, np.full(len(linear), 100.0), w, prices) > 0
+    solved = faces.solve(linear, np.full(len(linear), 100.0), w, prices)[0] > 0
     assert solved.mean() > (0.5 if m else 0.95)
     w, slopes = w[solved], (w @ system[:n, :n] + linear + prices @ rows)[solved]
     moved = w - slopes
@@ -38,7 +38,7 @@ def test_faces_meet_the_optimality_conditions(n, m, l1, lower, upper):
 def test_a_singular_face_is_left_unsolved():
     ones, w = np.ones(2), np.full((1, 2), 7.0)
     faces = Faces(np.ones((2, 2)), 0 * ones, 0 * ones, np.inf * ones, ones[:0], ones)
-    assert faces.solve(-ones, ones[:1], w, ones[:0]) == 0
+    assert faces.solve(-ones, ones[:1], w, ones[:0])[0] == 0
     assert (w == 7).all()
 
 

@@ -8,15 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks, functions
+from proxcy import _checks, _labels, functions
 from proxcy._errors import warn_unconverged
 from proxcy._metrics.metric import Banded, Diagonal, as_metric
 from proxcy._metrics.structure import structure_of
 from proxcy._solvers import driver
 from proxcy._solvers.driver import Options
 from proxcy._solvers.general import gradient, newton, regression, splitting
-from proxcy._solvers.general.judge import UNBOUNDED
+from proxcy._solvers.general.gradient_check import WRONG_GRADIENT
 from proxcy._solvers.general.problem import Composite, Term, leaves
+from proxcy._solvers.general.regression import DENSE_NEWTON
 from proxcy._solvers.general.result import Result
 from proxcy._solvers.general.shapes import shape_of
 from proxcy._typing import Array
@@ -36,10 +37,11 @@ ADVICE = {
     driver.STALLED: "Raise tol or rescale the variables, and check that the functions are convex, "
     "their gradients right, and a fixed step short enough.",
     driver.SEPARATED: "Add a penalty.",
-    UNBOUNDED: "Add a penalty or a constraint, or shorten a fixed step.",
+    WRONG_GRADIENT: "Look for a missing factor, sign or term in the gradient, for instance with "
+    "scipy.optimize.check_grad.",
+    driver.TOO_FLAT: 'Use method="proximal_newton", or add a penalty.',
+    driver.UNBOUNDED: "Add a penalty or a constraint, or shorten a fixed step.",
 }
-# Beyond this many variables "auto" forms no dense Hessian.
-DENSE_NEWTON = 2000
 
 
 def minimize(
@@ -108,6 +110,7 @@ def minimize(
         names = ", ".join(map(repr, ["auto", *OPTIONS]))
         raise ValueError(f"method must be one of {names}, got {method!r}.")
     g, h = _function(g, "g"), _function(h, "h")
+    x0 = _in_order(x0, g=g._entry_labels, h=h._entry_labels)
     x, shape = _start(x0, shape_of(g) or shape_of(h))
     smooth, other = _term(g, shape, "g"), _term(h, shape, "h")
     if other.smooth and not other.zero and (smooth.zero or not smooth.smooth):
@@ -187,10 +190,15 @@ def admm(
     """
     f, g = _function(f, "f"), _function(g, "g")
     if A is None:
+        x0 = _in_order(x0, f=f._entry_labels, g=g._entry_labels)
         x, shape = _start(x0, shape_of(f) or shape_of(g))
         image = shape
     else:
-        A = _checks.matrix(A, "A", operator=True)
+        labels = f._entry_labels or _labels.first_labels(A)
+        x0, A = _in_order(x0, A=labels), _labels.aligned(A, labels, "A")
+        if getattr(A, "ndim", 0) == 2:
+            A = _labels.aligned(A, g._entry_labels, "A", _labels.ROWS)
+        A = _checks.row_matrix(A, "A", operator=True)
         x, shape = _start(x0, shape_of(f) or A.shape[1:])
         if x.size != A.shape[1]:
             raise ValueError(f"A has {A.shape[1]} columns, but x has {x.size} entries.")
@@ -218,6 +226,11 @@ def _function(function: Any, name: str) -> Function:
             "Smooth(fun, gradient), or subclass Function."
         )
     return functions.Zero() if function is None else check_function(function, name)
+
+
+def _in_order(x0: Any, **labelled: _labels.Labels) -> Any:
+    """The start in the order of the functions' labels, which must agree."""
+    return _labels.aligned(x0, _labels.agreed(labelled) or _labels.first_labels(x0), "x0")
 
 
 def _start(x0: ArrayLike | None, shape: tuple[int, ...] | None) -> tuple[Array, tuple[int, ...]]:

@@ -14,21 +14,26 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from proxcy._problems.certificate import NOISE
-from proxcy._solvers.driver import CONVERGED, Driver, Options, Record
+from proxcy._solvers.driver import CONVERGED, UNBOUNDED, Driver, Options, Record
+from proxcy._solvers.general.gradient_check import WRONG_GRADIENT, gradient_error
 from proxcy._solvers.general.problem import Term
 from proxcy._solvers.general.result import Result, result_of
 from proxcy._typing import Array
 from proxcy.functions._base import norm
 
-UNBOUNDED = "the objective falls without bound"
 # Iterates that tend to zero have arrived at the round-off of this share of their largest size.
 MEMORY = 1e-3
+# A run is slow if its last half gave less than this share of its fall.
+SLOW = 1e-2
+# An error in a gradient below this share of the largest gradient is not reported.
+HARMLESS = 1e-4
 
 # Arguments of a prox, each with its step.
 Path = Iterable[tuple[Array, float]]
 
 
 class Problem(Protocol):
+    g: Term
     h: Term
 
     def __call__(self, x: Array) -> float: ...
@@ -65,6 +70,8 @@ class Judge:
         self._marks: list[Array] = []  # x at the last two powers of two
         self._best: tuple[tuple[float, float], Array, Record] | None = None
         self._idle = self._due = 0
+        self._steepest = 0.0  # of the gradients
+        self._levels: list[float] = []  # the best objective at each power of two
 
     def proceed(
         self, point: Iterate, promise: Callable[[], float] = float, stuck: bool = False
@@ -100,6 +107,10 @@ class Judge:
                 done = self._stands(point, pull, promise, trusted)
             self._due = count + 1 + count // 30
 
+        self._steepest = max(self._steepest, norm(point.gradient))
+        wrong = (done or last or self._is_slow(point)) and self._has_wrong_gradient(point)
+        if wrong:
+            gap, done = math.nan, False
         record = Record(count, point.objective, gap if gap < math.inf else math.nan, residual)
         rank = point.miss > self.tol and point.miss, point.objective
         if done or self._best is None or rank <= self._best[0]:
@@ -107,7 +118,27 @@ class Judge:
         going = driver.proceed(x, *record[1:], done)
         if unbounded and driver.status != CONVERGED and self._best[1] is x:
             driver.status = UNBOUNDED
-        return going and not (stuck or unbounded)
+        if wrong:
+            driver.status = WRONG_GRADIENT
+        return going and not (stuck or unbounded or wrong)
+
+    def _is_slow(self, point: Iterate) -> bool:
+        """At each power of two, whether the last half of the run gave little of the whole fall."""
+        count, levels = self.driver.n_iter, self._levels
+        if count & (count - 1) or not math.isfinite(point.objective):
+            return False
+        levels.append(min([point.objective, *levels[-1:]]))
+        return len(levels) > 3 and levels[-2] - levels[-1] <= SLOW * (levels[0] - levels[-1])
+
+    def _has_wrong_gradient(self, point: Iterate) -> bool:
+        """An error too small to matter, such as that of finite differences, is let pass."""
+        for term in (self.problem.g, self.problem.h):
+            if term.users_gradient and term.size == len(point.x):
+                error = gradient_error(term, point.x)
+                matters = error * max(norm(point.x), 1.0) > self.tol * abs(point.objective)
+                if matters and error > HARMLESS * self._steepest:
+                    return True
+        return False
 
     def _stands(
         self, point: Iterate, pull: Array, promise: Callable[[], float], trusted: bool

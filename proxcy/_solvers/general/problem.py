@@ -44,6 +44,9 @@ class Term:
         # Its own prox iterates to round-off from a cold start, which a solver can do better.
         self.iterative = self.smooth and bool(kinds & {functions.Smooth, functions.Logistic})
         self.inexact = not is_builtin(function) and _takes_tolerance(function)
+        self.users_gradient = self.smooth and any(
+            type(leaf) is functions.Smooth or not is_builtin(leaf) for leaf in leaves(function)
+        )
         self.error, self._accuracy, self._first = 0.0, math.inf, 0.0
 
     def __call__(self, x: Array) -> float:

@@ -1,27 +1,32 @@
 """Recognises a regression problem among general ones, for its faster solvers and their proof."""
 
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from proxcy import _checks, functions
 from proxcy._designs import make_design
+from proxcy._errors import InfeasibleError
 from proxcy._losses import LogisticLoss
 from proxcy._metrics.structure import structure_of
 from proxcy._metrics.terms import Groups, Rows, Terms
 from proxcy._problems.datafit import Datafit
+from proxcy._problems.feasibility import raise_if_infeasible, without_round_off
 from proxcy._problems.glm import GLMFit
 from proxcy._problems.least_squares import LeastSquaresFit
+from proxcy._problems.quadratic import QuadraticFit
 from proxcy._solvers import select
 from proxcy._solvers.driver import Options, Record
 from proxcy._solvers.general.problem import Term
 from proxcy._solvers.general.result import Result, result_of
+from proxcy._solvers.term_prox import has_prox, sum_entry
 from proxcy._typing import Array
-from proxcy.functions._sum import Parts
+from proxcy.functions._sum import _expand
 
 # A sparse A whose rows span no more columns than this has a banded Hessian.
 NARROW = 64
+# Beyond this many variables "auto" forms no dense Hessian.
+DENSE_NEWTON = 2000
 
 
 class _Block(NamedTuple):
@@ -110,33 +115,134 @@ def _is_banded(A: Any) -> bool:
     return bool(spans.max(initial=0) <= NARROW)
 
 
+def combined(first: Terms, second: Terms) -> Terms | None:
+    """The sum of two sets of terms, or None if both have groups."""
+    if first.groups is not None and second.groups is not None:
+        return None
+    blocks = [
+        _Block(name, *(part[start : start + count] for part in arrays))
+        for rows in (first.rows, second.rows)
+        if rows is not None
+        for arrays in [(rows.matrix, rows.lower, rows.upper, rows.l1)]
+        for (name, count), start in zip(rows.sources, np.cumsum([0, *(n for _, n in rows.sources)]))
+    ]
+    return Terms(
+        first.l1 + second.l1,
+        first.l2 + second.l2,
+        *_checks.uncrossed(
+            np.maximum(first.lower, second.lower), np.minimum(first.upper, second.upper)
+        ),
+        rows=_rows(blocks),
+        l1_radius=min(first.l1_radius, second.l1_radius),
+        l2_radius=min(first.l2_radius, second.l2_radius),
+        groups=first.groups or second.groups,
+    )
+
+
+class _Sorted(NamedTuple):
+    """A function as losses on a matrix, a linear term, and the rest, less constants."""
+
+    losses: list[tuple[float, Any]]
+    linear: Array
+    rest: list[Any]
+
+
+def _sort(function: Any, scale: float, shape: tuple[int, ...], into: _Sorted) -> _Sorted:
+    for factor, part in _expand(function, scale):
+        if type(part) is functions.AddLinear:
+            into.linear[:] += factor * np.broadcast_to(part.slope, shape).reshape(-1)
+            _sort(part.function, factor, shape, into)
+        elif type(part) is functions.Regularize:
+            into.linear[:] -= factor * part.weight * np.broadcast_to(part.center, shape).reshape(-1)
+            into.rest.append(functions.SquaredL2(factor * part.weight))
+            _sort(part.function, factor, shape, into)
+        elif type(part) in (functions.LeastSquares, functions.Logistic, functions.Quadratic):
+            into.losses.append((factor, part))
+        else:
+            into.rest.append(factor * part)
+    return into
+
+
+def stated(g: Term, h: Term, A: Any) -> tuple[_Sorted, Terms] | None:
+    """``g(x) + h(A x)`` as a smooth side and terms, or None if it has no such form."""
+    found = _sort(g.function, 1.0, g.shape, _Sorted([], np.zeros(g.size), []))
+    if A is None:
+        _sort(h.function, 1.0, g.shape, found)
+    zeros = np.zeros(g.size)
+    terms: Terms | None = Terms(zeros, zeros, zeros - np.inf, zeros + np.inf)
+    if A is not None:
+        terms = terms_of(h, A)
+    for function in found.rest:
+        more = terms_of(Term(function, g.shape, g.name))
+        terms = None if terms is None or more is None else combined(terms, more)
+    return None if terms is None else (found, terms)
+
+
+def raise_if_disjoint(g: Term, h: Term, terms: Terms) -> None:
+    """`raise_if_infeasible`, in the names of the two functions."""
+    try:
+        if (terms.lower > terms.upper).any():
+            raise InfeasibleError("A lower bound is above an upper one.")
+        raise_if_infeasible(without_round_off(terms, np.full(g.size, np.inf)) or terms)
+    except InfeasibleError as error:
+        first, second = sorted([g.name, h.name])
+        message = f"No x makes both {first} and {second} finite. {error}"
+        raise InfeasibleError(message, (first, second)) from None
+
+
+def _datafit(found: _Sorted, terms: Terms, method: str) -> tuple[Datafit, float] | None:
+    """The smooth side as a data fit and its factor, where the regression solvers are the better."""
+    from scipy.sparse import csc_array
+
+    p = len(found.linear)
+    if len(found.losses) > 1:
+        return None
+    scale, loss = found.losses[0] if found.losses else (1.0, None)
+    if type(loss) in (functions.LeastSquares, functions.Logistic):
+        if found.linear.any() or _checks.is_operator(loss.A) or 0 in loss.A.shape:
+            return None
+        in_a_band = terms.groups is None and (terms.rows is None or sum_entry(terms))
+        if method in ("auto", "proximal_newton") and _is_banded(loss.A) and in_a_band:
+            return None
+        design, unit = make_design(loss.A), scale * loss.A.shape[0]  # The fits are means.
+        if type(loss) is functions.LeastSquares:
+            return LeastSquaresFit(design, np.array(loss.b), None, False), unit
+        return GLMFit(design, LogisticLoss((loss.y > 0) * 1.0), None, False), unit
+    # Only under general rows do two proxes fail to give exact zeros and bounds together.
+    if terms.rows is None or has_prox(terms):
+        return None
+    if loss is None and not found.linear.any():
+        return LeastSquaresFit(make_design(csc_array((1, p))), np.zeros(1), None, False), 1.0
+    if p > DENSE_NEWTON:
+        return None
+    gram, cross = np.zeros((p, p)), -found.linear / scale
+    if loss is not None:
+        gram, cross = loss.P.toarray() if _checks.is_sparse(loss.P) else loss.P, cross - loss.q
+    return QuadraticFit(gram, cross, -np.inf if cross.any() else 0.0), scale
+
+
 def solve(g: Term, h: Term, A: Any, x: Array | None, options: Options) -> Result | None:
-    """Minimise ``g(x) + h(A x)`` if g is a loss on a matrix and the method takes h; else None."""
-    parts = Parts([g.function])
-    if len(parts.others) != 1 or parts.shrinks or parts.bounded or parts.total is not None:
+    """Minimise ``g(x) + h(A x)`` if the regression solvers and the method take it; else None."""
+    if (problem := stated(g, h, A)) is None:
         return None
-    scale, loss = parts.others[0]
-    if type(loss) not in (functions.LeastSquares, functions.Logistic):
-        return None
-    if _checks.is_operator(loss.A) or 0 in loss.A.shape or (terms := terms_of(h, A)) is None:
-        return None
+    smooth, terms = problem
+    if (terms.lower > terms.upper).any():
+        raise_if_disjoint(g, h, terms)
     if options.method != "auto" and not select.METHODS[options.method].takes(terms):
         return None
-    if options.method in ("auto", "proximal_newton") and _is_banded(loss.A):
-        if not structure_of(h.function, h.shape).others:
-            return None
-    fit: Datafit
-    if type(loss) is functions.LeastSquares:
-        fit = LeastSquaresFit(make_design(loss.A), np.array(loss.b), None, False)
-    else:
-        fit = GLMFit(make_design(loss.A), LogisticLoss((loss.y > 0) * 1.0), None, False)
-    unit = scale * fit.n_samples  # The fits are means.
-    terms = replace(terms, l2=terms.l2 + np.broadcast_to(parts.ridge, g.shape).reshape(-1))
+    if (chosen := _datafit(smooth, terms, options.method)) is None:
+        return None
+    fit, unit = chosen
     terms = terms.scaled(1 / unit)
-    found = select.solve(fit, terms, options, x)
+    try:
+        found = select.solve(fit, terms, options, x)
+    except InfeasibleError:
+        if not g.smooth:
+            raise_if_disjoint(g, h, terms)
+        raise
 
     coef, proof = found.coef + 0.0, found.certificate
-    if A is None and proof.gap < np.inf and h(coef) == np.inf:
+    if A is None and proof.feasible and h(coef) == np.inf:
         coef = h.prox(coef, 1e-100)  # a set such as Monotone allows no round-off
     objective = g(coef) + h(coef if A is None else A @ coef)
     # The terms leave out constants, and allow a constraint its round-off.

@@ -11,15 +11,17 @@ from typing import Any
 import numpy as np
 
 from proxcy import _checks
-from proxcy._errors import InfeasibleError
 from proxcy._kernels.gradient_loop import GradientLoop
 from proxcy._kernels.oracles import Prox, Smooth, Stack
 from proxcy._metrics.splitting import Anderson
+from proxcy._metrics.terms import SLACK
 from proxcy._solvers.admm_state import RELAXATION, SLOW, AdmmState
 from proxcy._solvers.driver import Options
+from proxcy._solvers.general import regression
 from proxcy._solvers.general.judge import MEMORY, Iterate, Judge, Problem
 from proxcy._solvers.general.problem import Composite, Term
 from proxcy._solvers.general.result import Result
+from proxcy._solvers.general.separating import raise_if_apart
 from proxcy._solvers.systems import Hessian, System
 from proxcy._typing import Array
 from proxcy.functions._base import norm, vector
@@ -27,6 +29,8 @@ from proxcy.functions._base import norm, vector
 MAX_ITER, MOST_INNER = 20_000, 30
 # The weight of the copy of x, when it serves only to keep the x-step definite.
 LOOSE = 1e-8
+# Infeasibility is looked into after this many iterations, and then after twice as many each time.
+FIRST_SUSPICION = 50
 
 
 class Split:
@@ -79,27 +83,6 @@ class Split:
             miss and miss / max(size, MEMORY * self.peak),
             slack,
         )
-
-    def raise_if_apart(self, x: Array, z: Array) -> None:
-        """Look for a hyperplane between the two domains, near the points x and z in them.
-
-        A very short prox is the projection onto a domain, and reveals a normal to it.
-        """
-        size = norm(z) / self.gain + norm(x)
-        step, rate = 1e-30 * min(size, 1.0) ** 2 or 1e-100, 0.2 / self.gain**2
-        for _ in range(20):
-            normal = self.image(x) - self.g.prox(self.image(x), step)
-            pull = self.pull_back(normal)
-            moved = self.h.prox(x - rate * pull, step)
-            # How far the two normals are from opposite.
-            tilt, x = norm(x - moved) / rate, moved
-            if norm(normal) > 1e-7 * self.gain * size and 1e6 * size * tilt < norm(normal) ** 2:
-                names = sorted([self.h.name, self.g.name])
-                raise InfeasibleError(
-                    f"No x makes both {names[0]} and {names[1]} finite: their domains are "
-                    f"{norm(normal):.3g} apart. Loosen one of the constraints.",
-                    names,
-                )
 
 
 class _GraphStep:
@@ -177,7 +160,7 @@ class Splitting:
         first = rho or self._first_rho(x)
         self.anderson = None if rho else Anderson(len(z))
         self.plain: Array | None = None
-        self.shortest = math.inf
+        self.shortest, self.checked = math.inf, False
         self.limits = (rho or 1e-40 * first, rho or 1e40 * first)
         self.state = AdmmState(z, np.zeros(len(z)), metric, first, self.limits, False, relaxation)
 
@@ -244,20 +227,28 @@ class Splitting:
             if (gradient := f.evaluate(x := state.z[: f.size])[1]) is not None:
                 self.curvature = f.curvature(x, gradient)
 
+    def raise_if_infeasible(self, x: Array) -> None:
+        """Under contradictory constraints the miss tends to a constant. That is only a hint."""
+        f, g, A = self.f, self.g, self.split.A
+        if (problem := regression.stated(f, g, A)) is None:
+            raise_if_apart(f, g, A, x, 4 * self.state.count)
+        elif not self.checked:
+            self.checked = True
+            regression.raise_if_disjoint(f, g, problem[1])
+
     def solve(self, options: Options) -> Result:
         split, state, least = self.split, self.state, math.inf
-        judge = Judge(split, options, MAX_ITER, patience=100)
+        judge, due = Judge(split, options, MAX_ITER, patience=100), FIRST_SUSPICION
         while True:
             before = state.z + state.u
             judge.driver.n_iter += state.run(self.first, self.second, 1)
             judge.problem, point = self.report()
             if not judge.proceed(point, self.shortfall):
                 return judge.result()
-            if state.count % 50 == 0:
-                if point.miss > max(0.5 * least, 1e-7) and not judge.problem(point.x) < math.inf:
-                    x = state.x if split.A is None else point.x
-                    split.raise_if_apart(x.copy(), state.z[-self.g.size :])
-                least = point.miss
+            if state.count == due:
+                if point.miss > max(0.5 * least, SLACK) and not judge.problem(point.x) < math.inf:
+                    self.raise_if_infeasible(point.x)
+                least, due = point.miss, 2 * due
             for term in (self.f, self.g):
                 if term.inexact:
                     term.tighten(state.count, state.norm(state.z + state.u - before))

@@ -205,6 +205,8 @@ def test_ill_conditioning_is_solved_or_reported(method, kind):
         )
     assert result.fun == pytest.approx(best, rel=2e-6) if result.success else caught
     assert result.success or method in ("proximal_gradient", "admm")
+    if not result.success:
+        assert result.fun < b @ b / 2 and result.nit == 300 and "limit" in str(caught[0].message)
 
 
 @every_method
