@@ -16,9 +16,11 @@ settings.load_profile("quick")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--sweep", type=int, default=60, help="random problems in each sweep")
+    parser.addoption("--sweep", type=int, default=400, help="random problems in all the sweeps")
 
 
 @pytest.fixture
-def sweep_size(request):
-    return request.config.getoption("--sweep")
+def sweep(request):
+    """The seeds of a test that has this share of the random problems."""
+    total = request.config.getoption("--sweep")
+    return lambda share, start=0: range(start, start + round(share * total))

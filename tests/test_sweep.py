@@ -1,16 +1,16 @@
-"""Random problems through the public estimators, against CVXPY. ``--sweep 2000`` runs more.
+"""Random problems through the public estimators, against CVXPY. ``--sweep 20000`` runs more.
 
-A fit may stop short if it warns. It may never claim more than it reached, break a constraint, or
-call a feasible problem infeasible.
+Few fits may stop short, and they must warn. None may claim more than it reached, break a
+constraint, or call a feasible problem infeasible.
 """
 
 import warnings
-from collections import Counter
 from dataclasses import replace
-from functools import cache, partial
+from functools import lru_cache, partial
 
 import numpy as np
 import pytest
+from outcomes import demand
 from random_problems import draw
 from sklearn.exceptions import ConvergenceWarning
 
@@ -24,7 +24,7 @@ MODELS = {
 }
 
 
-@cache
+@lru_cache(1000)
 def case(seed, loss, dtype, needs_prox):
     problem = draw(seed, loss)
     if needs_prox:
@@ -69,15 +69,9 @@ def outcome(seed, loss, solver, dtype):
         return "GAP TOO SMALL"
     if model.converged_ and gap > model.tol * value * 1.001 + 1e-13 * size:
         return "TOL MISSED"
-    return "converged" if model.converged_ else "stopped short"
-
-
-def tally(seeds, loss, solver, dtype):
-    outcomes = {seed: outcome(seed, loss, solver, dtype) for seed in seeds}
-    counts = Counter(outcomes.values())
-    print(loss, solver, dtype.__name__, dict(counts))
-    assert not {seed: name for seed, name in outcomes.items() if name.isupper()}
-    return counts
+    if not model.converged_:
+        return "stopped short"
+    return "converged" if optimum is not None else "no reference"
 
 
 @pytest.mark.parametrize(
@@ -90,19 +84,24 @@ def test_admm_on_hard_losses(problem):
     assert outcome(seed, loss, "admm", dtype) == "converged"
 
 
-def test_constrained_least_squares(sweep_size):
-    counts = tally(range(sweep_size), "squared", "auto", np.float64)
-    assert counts["converged"] + counts["infeasible"] >= 0.995 * sweep_size
-    assert counts["infeasible"] > 0
-
-
 @pytest.mark.parametrize("loss", MODELS)
-@pytest.mark.parametrize("solver", ["proximal_newton", "proximal_gradient", "admm"])
-@pytest.mark.parametrize("dtype", [np.float64, np.float32])
-def test_the_certificate_is_honest(loss, solver, dtype, sweep_size):
-    start = 10000 * (1 + (dtype == np.float32))
-    counts = tally(range(start, start + sweep_size // 8), loss, solver, dtype)
-    assert counts["converged"] > counts["stopped short"]
+def test_auto_finishes(loss, sweep):
+    seeds = sweep(share=0.3 if loss == "squared" else 0.05)
+    demand({seed: outcome(seed, loss, "auto", np.float64) for seed in seeds}, finished=0.999)
+
+
+@pytest.mark.parametrize(
+    "solver, finished", [("proximal_newton", 0.995), ("proximal_gradient", 0.9), ("admm", 0.95)]
+)
+def test_the_certificate_is_honest(solver, finished, sweep):
+    """Under a forced solver, which has only 5,000 iterations."""
+    outcomes = {
+        (seed, loss): outcome(seed, loss, solver, dtype)
+        for start, dtype in [(10000, np.float64), (20000, np.float32)]
+        for loss in MODELS
+        for seed in sweep(share=0.1 / 8, start=start)
+    }
+    demand(outcomes, finished)
 
 
 @pytest.mark.parametrize(
