@@ -19,8 +19,9 @@ endforeach
 
 not_installed_folders = ['_kernels/baseline', '_kernels/avx2', '__pycache__']
 foreach package : [
-  '_kernels', 'functions', '_metrics', '_designs', '_losses', '_problems', '_solvers', '_estimators',
-  '_solvers/general',
+  '_certificates', '_datafits', '_datafits/dask', '_designs', '_estimators', '_estimators/dask',
+  '_estimators/inputs', '_estimators/selection', '_kernels', '_minimize', '_numerics', '_quadratic',
+  '_solvers', '_terms', '_trend', 'functions',
 ]
   not_installed_folders += package / '__pycache__'
 endforeach

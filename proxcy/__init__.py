@@ -17,46 +17,46 @@ from proxcy._operators import (
 if _types.TYPE_CHECKING:
     from proxcy._estimators.glm import SparseHuberRegressor, SparsePoissonRegressor
     from proxcy._estimators.lasso import ElasticNet, Lasso, enet_path, lasso_path
-    from proxcy._estimators.lasso_cv import ElasticNetCV, LassoCV
     from proxcy._estimators.least_squares import ConstrainedLeastSquares
     from proxcy._estimators.logistic import SparseLogisticRegression
-    from proxcy._estimators.path_cv import PathCV
-    from proxcy._estimators.paths import RegularizationPath, regularization_path
+    from proxcy._estimators.selection.lasso_cv import ElasticNetCV, LassoCV
+    from proxcy._estimators.selection.path_cv import PathCV
+    from proxcy._estimators.selection.paths import RegularizationPath, regularization_path
     from proxcy._estimators.structured import GeneralizedLasso, GroupLasso
     from proxcy._estimators.sums import fit_from_sums
     from proxcy._estimators.trend import TrendFilter
-    from proxcy._metrics.metric import Banded, Diagonal
-    from proxcy._metrics.scaled import scaled_prox
-    from proxcy._metrics.series import trend_filter
-    from proxcy._solvers.general.api import admm, minimize
-    from proxcy._solvers.general.result import Result
+    from proxcy._minimize.api import admm, minimize
+    from proxcy._minimize.result import Result
+    from proxcy._quadratic.metric import Banded, Diagonal
+    from proxcy._quadratic.scaled_prox import scaled_prox
+    from proxcy._trend.api import trend_filter
 
 # Imported on first use, so that users of the operators do not wait for scikit-learn.
 _LAZY: dict[str, str] = {
-    "Banded": "_metrics.metric",
+    "Banded": "_quadratic.metric",
     "ConstrainedLeastSquares": "_estimators.least_squares",
-    "Diagonal": "_metrics.metric",
+    "Diagonal": "_quadratic.metric",
     "ElasticNet": "_estimators.lasso",
-    "ElasticNetCV": "_estimators.lasso_cv",
+    "ElasticNetCV": "_estimators.selection.lasso_cv",
     "GeneralizedLasso": "_estimators.structured",
     "GroupLasso": "_estimators.structured",
     "Lasso": "_estimators.lasso",
-    "LassoCV": "_estimators.lasso_cv",
-    "PathCV": "_estimators.path_cv",
-    "RegularizationPath": "_estimators.paths",
-    "Result": "_solvers.general.result",
+    "LassoCV": "_estimators.selection.lasso_cv",
+    "PathCV": "_estimators.selection.path_cv",
+    "RegularizationPath": "_estimators.selection.paths",
+    "Result": "_minimize.result",
     "SparseHuberRegressor": "_estimators.glm",
     "SparseLogisticRegression": "_estimators.logistic",
     "SparsePoissonRegressor": "_estimators.glm",
     "TrendFilter": "_estimators.trend",
-    "admm": "_solvers.general.api",
+    "admm": "_minimize.api",
     "enet_path": "_estimators.lasso",
     "fit_from_sums": "_estimators.sums",
     "lasso_path": "_estimators.lasso",
-    "minimize": "_solvers.general.api",
-    "regularization_path": "_estimators.paths",
-    "scaled_prox": "_metrics.scaled",
-    "trend_filter": "_metrics.series",
+    "minimize": "_minimize.api",
+    "regularization_path": "_estimators.selection.paths",
+    "scaled_prox": "_quadratic.scaled_prox",
+    "trend_filter": "_trend.api",
 }
 
 __all__ = [

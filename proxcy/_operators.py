@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from proxcy import _checks, _labels
 from proxcy._errors import InfeasibleError
 from proxcy._kernels import elementwise, projections
-from proxcy._threads import parallel_map, split
+from proxcy._numerics.threads import parallel_map, split
 from proxcy._typing import Array
 
 # Kernels add up as many terms as x has entries. Above HUGE such a sum could overflow, so the

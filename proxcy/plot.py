@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from proxcy._estimators.folds import standard_errors
-from proxcy._estimators.paths import RegularizationPath
+from proxcy._estimators.selection.folds import standard_errors
+from proxcy._estimators.selection.paths import RegularizationPath
 from proxcy._estimators.trend import TrendFilter
 from proxcy._typing import Array
 

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 import proxcy
-from proxcy import _memory
+from proxcy._numerics import memory
 
 SOLVERS = ["proximal_newton", "proximal_gradient", "admm"]
 SIMPLEX = {"bounds": (0, None), "sum_to": 1}
@@ -167,7 +167,7 @@ def peak_of_fit(model, X, y):
     ids=repr,
 )
 def test_descent_on_most_columns_does_not_copy_a_c_ordered_x(model, monkeypatch):
-    monkeypatch.setattr(_memory, "SMALL_COPY", 5e5)
+    monkeypatch.setattr(memory, "SMALL_COPY", 5e5)
     X, y = correlated_data(100, 5000, rho=0)
     by_rows, by_columns = (clone(model).set_params(tol=1e-10) for _ in range(2))
     in_place = peak_of_fit(by_columns, np.asfortranarray(X), 1.0 * (y > 0))
@@ -178,7 +178,7 @@ def test_descent_on_most_columns_does_not_copy_a_c_ordered_x(model, monkeypatch)
 
 @pytest.mark.parametrize("order, total", [("C", None), ("F", 1.0)])
 def test_admm_on_wide_data_does_not_copy_x(order, total, monkeypatch):
-    monkeypatch.setattr(_memory, "SMALL_COPY", 2e6)
+    monkeypatch.setattr(memory, "SMALL_COPY", 2e6)
     X, y = correlated_data(250, 3000, rho=0)
     model = proxcy.ConstrainedLeastSquares(1, 0, sum_to=total, solver="admm", fit_intercept=False)
     assert peak_of_fit(model, np.asarray(X, order=order), y) < X.nbytes
@@ -221,12 +221,12 @@ def test_the_tightest_limit_of_the_process_s_control_groups_is_found(name, tmp_p
     for path, content in files.items():
         (tmp_path / path).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / path).write_text(f"{content}\n")
-    assert min(_memory._group_limits(tmp_path)) == 5
+    assert min(memory._group_limits(tmp_path)) == 5
 
 
 @pytest.fixture
 def little_memory(monkeypatch):
-    monkeypatch.setattr(_memory, "limit", lambda: 2e7)
+    monkeypatch.setattr(memory, "limit", lambda: 2e7)
 
 
 @pytest.mark.parametrize(

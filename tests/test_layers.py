@@ -6,9 +6,9 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "proxcy"
-LAYERS = ["_typing", "_errors", "_threads", "_memory", "_kernels", "_config", "_checks"]
-LAYERS += ["_labels", "_linalg", "_operators", "functions", "_metrics", "_designs", "_losses"]
-LAYERS += ["_problems", "_solvers", "_estimators", "plot", "__init__"]
+LAYERS = ["_typing", "_errors", "_checks", "_labels", "_kernels", "_config", "_numerics"]
+LAYERS += ["_operators", "_terms", "functions", "_quadratic", "_designs", "_datafits"]
+LAYERS += ["_certificates", "_solvers", "_minimize", "_trend", "_estimators", "plot", "__init__"]
 SOURCES = sorted(str(path.relative_to(PACKAGE)) for path in PACKAGE.rglob("*.py"))
 
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, Self, TypeVar
 import numpy as np
 
 from proxcy._kernels import products
-from proxcy._kernels.lines import Lines
-from proxcy._kernels.sweeps import Sweeper
-from proxcy._kernels.tile import Tile
-from proxcy._threads import parallel_map, split
+from proxcy._kernels.column_descent import Sweeper
+from proxcy._kernels.matrix_block import MatrixBlock
+from proxcy._kernels.matrix_view import MatrixView
+from proxcy._numerics.threads import parallel_map, split
 from proxcy._typing import Array
 
 # Rows top:bottom and columns left:right.
@@ -57,7 +57,12 @@ class Design(ABC):
     """
 
     def __init__(
-        self, lines: Lines, by_rows: bool, columns: Array | None, shift: Array, offset: Array | None
+        self,
+        lines: MatrixView,
+        by_rows: bool,
+        columns: Array | None,
+        shift: Array,
+        offset: Array | None,
     ) -> None:
         self.lines, self.by_rows, self.columns = lines, by_rows, columns
         self.shift, self.offset = shift, offset
@@ -122,9 +127,11 @@ class Design(ABC):
         """The matrix as the kernels read it."""
         return self._with(self.columns, self.shift, None)
 
-    def tile(self, top: int, bottom: int, left: int, right: int) -> Tile:
+    def tile(self, top: int, bottom: int, left: int, right: int) -> MatrixBlock:
         chosen = None if self.columns is None else self.columns[left:right]
-        return Tile(self.lines, self.by_rows, chosen, left, self.shift[left:right], top, bottom)
+        return MatrixBlock(
+            self.lines, self.by_rows, chosen, left, self.shift[left:right], top, bottom
+        )
 
     def matvec(self, coef: Array) -> Array:
         """``Z @ coef``."""
@@ -147,7 +154,7 @@ class Design(ABC):
             shared -= self.offset @ coef
         return shared
 
-    def _reduce(self, kernel: Callable[[Tile, Array], None], height: int) -> Array:
+    def _reduce(self, kernel: Callable[[MatrixBlock, Array], None], height: int) -> Array:
         """Add up what `kernel` gives on each part: `height` numbers for each column."""
 
         def run(part: Part) -> Array:

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from proxcy import _memory
 from proxcy._designs.base import Design, Part, Survey, require_finite_moments
 from proxcy._kernels import blas, gram, products
-from proxcy._kernels.lines import Lines
-from proxcy._threads import check_cancelled, parallel_map, split
+from proxcy._kernels.matrix_view import MatrixView
+from proxcy._numerics import memory
+from proxcy._numerics.threads import check_cancelled, parallel_map, split
 from proxcy._typing import Array
 
 # Entries in a block that is copied for BLAS: large enough for its speed, small enough for cache.
@@ -26,7 +26,7 @@ class DenseDesign(Design):
         if not X.flags.aligned or X.itemsize not in X.strides:
             X = np.array(X, order="C" if X.flags.c_contiguous else "F")
         by_rows = X.strides[0] != X.itemsize or X.flags.c_contiguous and not X.flags.f_contiguous
-        design = cls(Lines(X if by_rows else X.T), by_rows, None, np.zeros(X.shape[1]), None)
+        design = cls(MatrixView(X if by_rows else X.T), by_rows, None, np.zeros(X.shape[1]), None)
         design.array = X
         return design
 
@@ -161,8 +161,8 @@ class DenseDesign(Design):
 
     def column_room(self) -> int:
         """How many columns may be copied to float64: an eighth of X, or a small copy if more."""
-        eighth = min(self.array.nbytes, _memory.limit()) / 8  # X itself may be on disk
-        return int(max(_memory.SMALL_COPY, eighth) / (8 * self.n_samples))
+        eighth = min(self.array.nbytes, memory.limit()) / 8  # X itself may be on disk
+        return int(max(memory.SMALL_COPY, eighth) / (8 * self.n_samples))
 
     def by_columns(self) -> Design:
         if not self.by_rows or self.n_features > self.column_room():

@@ -7,16 +7,16 @@ import numpy as np
 
 from proxcy._designs.base import Design, Part, Survey, require_finite_moments
 from proxcy._kernels import gram, transpose
-from proxcy._kernels.lines import Lines
-from proxcy._threads import parallel_map, split
+from proxcy._kernels.matrix_view import MatrixView
+from proxcy._numerics.threads import parallel_map, split
 from proxcy._typing import Array
 
 # An indexed read costs about as much as this many dense ones.
 INDEXED = 4
 
 
-def _lines(matrix: Any, size: int) -> Lines:
-    return Lines(
+def _lines(matrix: Any, size: int) -> MatrixView:
+    return MatrixView(
         np.require(matrix.data, requirements=["C", "A"]),
         np.require(matrix.indices, requirements=["C", "A"]),
         matrix.indptr.astype(np.intp),
@@ -24,7 +24,9 @@ def _lines(matrix: Any, size: int) -> Lines:
     )
 
 
-def _turned(lines: Lines, chosen: Array, counts: Array, dtype: Any) -> tuple[Array, Array, Array]:
+def _turned(
+    lines: MatrixView, chosen: Array, counts: Array, dtype: Any
+) -> tuple[Array, Array, Array]:
     """The `chosen` lines, which have `counts` entries, compressed the other way."""
     ends = np.cumsum(counts)
     middle = int(np.searchsorted(ends, ends[-1] // 2)) if ends[-1] > 1e5 else 0
@@ -129,7 +131,7 @@ class SparseDesign(Design):
     def gram(self, weights: Array, start: int = 0) -> Array:
         n, p = self.n_samples, self.n_features
         chosen = np.arange(p) if self.columns is None else self.columns
-        rows = Lines(*_turned(self.lines, chosen, self._counts(), self.matrix.dtype), p)
+        rows = MatrixView(*_turned(self.lines, chosen, self._counts(), self.matrix.dtype), p)
         out = np.zeros((p - start, p))
 
         def run(piece: tuple[int, int]) -> None:

@@ -11,27 +11,29 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from proxcy import _checks, _labels
-from proxcy._designs.chunked import gathered, is_dask
-from proxcy._estimators import chunked, finish, inputs, multipliers
-from proxcy._estimators.constraints import (
+from proxcy._datafits.base import Datafit
+from proxcy._datafits.least_squares import LeastSquaresFit
+from proxcy._designs.dask_blocks import gathered, is_dask
+from proxcy._estimators import finish, multipliers
+from proxcy._estimators.dask import rows
+from proxcy._estimators.docs import documented
+from proxcy._estimators.inputs import arrays
+from proxcy._estimators.inputs.constraints import (
     ConstraintKeywords,
     bound_ends,
     constrain,
     penalty_is_constant,
 )
-from proxcy._estimators.data import Data, linear_predictor
-from proxcy._estimators.docs import documented
-from proxcy._estimators.outliers import exposed
-from proxcy._estimators.parameters import choice, flag, per_feature, share
-from proxcy._metrics.terms import Terms
-from proxcy._problems.datafit import Datafit
-from proxcy._problems.least_squares import LeastSquaresFit
-from proxcy._problems.start import vetted
+from proxcy._estimators.inputs.data import Data, linear_predictor
+from proxcy._estimators.inputs.outliers import exposed
+from proxcy._estimators.inputs.parameters import choice, flag, per_feature, share
+from proxcy._numerics.threads import single_blas
 from proxcy._solvers import select
-from proxcy._solvers.batch import Solutions
 from proxcy._solvers.driver import Options, Record, history_table
+from proxcy._solvers.solutions import Solutions
+from proxcy._solvers.starts import vetted
 from proxcy._solvers.targets import solve_targets
-from proxcy._threads import single_blas
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 
 
@@ -100,7 +102,7 @@ class LinearModel(SolverKeywords, BaseEstimator, ABC):
         """Check the data, and record what is learnt from all of it rather than from a fold."""
         if is_dask(X):
             vectors = {"y": y, "sample_weight": sample_weight, "offset": offset}
-            data: Data = chunked.read(self, X, vectors)
+            data: Data = rows.read(self, X, vectors)
         else:
             data = self._read_in_memory(X, *gathered(y, sample_weight, offset))
         self._check_labels(data.names)
@@ -108,10 +110,10 @@ class LinearModel(SolverKeywords, BaseEstimator, ABC):
 
     def _read_in_memory(self, X: Any, y: Any, weights: Any, offset: Any) -> Data:
         y, weights, offset = _labels.by_row(X, y=y, sample_weight=weights, offset=offset)
-        X, names = inputs.read_features(self, X, reset=True)
-        inputs.record(self, "_target_labels", _labels.column_names(y))
+        X, names = arrays.read_features(self, X, reset=True)
+        arrays.record(self, "_target_labels", _labels.column_names(y))
         n = X.shape[0]
-        y, weights = self._read_target(y, inputs.read_weights(weights, n), n)
+        y, weights = self._read_target(y, arrays.read_weights(weights, n), n)
         weights, offset = exposed(y, weights, self._read_offset(offset, n))
         return Data(X, names, y, weights, offset)
 
@@ -128,7 +130,7 @@ class LinearModel(SolverKeywords, BaseEstimator, ABC):
         _labels.agreed({name: _labels.first_labels(value) for name, value in tables.items()})
 
     def _read_target(self, y: Any, weights: Array | None, n: int) -> tuple[Array, Array | None]:
-        return inputs.read_target(y, n), weights
+        return arrays.read_target(y, n), weights
 
     def _read_offset(self, offset: Any, n: int) -> Array | None:
         if offset is not None:
@@ -259,11 +261,11 @@ def predictor(model: Any, X: Any, offset: Any = None) -> Array:
     """``X @ coef_.T + intercept_ + offset`` for a fitted model and X as the user brought it."""
     check_is_fitted(model, "coef_")
     (offset,) = _labels.by_row(X, offset=offset)
-    X, names = inputs.read_features(model, X, reset=False)
-    inputs.require_finite_matrix(X, names)
+    X, names = arrays.read_features(model, X, reset=False)
+    arrays.require_finite_matrix(X, names)
     coefs = np.asarray(model.coef_)
     if coefs.shape[-1:] != X.shape[1:]:
         raise ValueError(f"X has {X.shape[1]} features, but coef_ has shape {coefs.shape}. Refit.")
-    offset = inputs.read_row_values(offset, X.shape[0], "offset", minus_infinity=True)
+    offset = arrays.read_row_values(offset, X.shape[0], "offset", minus_infinity=True)
     eta = linear_predictor(X, coefs, model.intercept_, offset).T
     return eta.astype(np.float32) if X.dtype == coefs.dtype == np.float32 else eta

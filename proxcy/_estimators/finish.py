@@ -3,10 +3,10 @@
 import numpy as np
 
 from proxcy._errors import warn_unconverged
-from proxcy._metrics.terms import Terms
-from proxcy._problems.certificate import NOISE, SLACK
+from proxcy._numerics.constants import NOISE, SLACK
 from proxcy._solvers import driver
-from proxcy._solvers.batch import Solutions
+from proxcy._solvers.solutions import Solutions
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 
 PARTLY_SEPARATED = (

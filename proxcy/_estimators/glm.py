@@ -12,24 +12,24 @@ from sklearn.base import RegressorMixin
 from sklearn.metrics import d2_tweedie_score
 
 from proxcy import _checks
-from proxcy._designs.chunked import gathered
-from proxcy._estimators import inputs
+from proxcy._certificates.separation import separating_columns
+from proxcy._datafits.base import Datafit
+from proxcy._datafits.in_memory import unit_weights
+from proxcy._datafits.losses import HuberLoss, Loss, PoissonLoss
+from proxcy._designs.dask_blocks import gathered
 from proxcy._estimators.base import LinearModel, Problem, predictor
-from proxcy._estimators.chunked_inputs import by_row
-from proxcy._estimators.constraints import ConstraintKeywords
-from proxcy._estimators.data import Data, linear_predictor
+from proxcy._estimators.dask.inputs import by_row
+from proxcy._estimators.dask.predict import blockwise
 from proxcy._estimators.docs import documented
 from proxcy._estimators.finish import PARTLY_SEPARATED
-from proxcy._estimators.lazy import blockwise
+from proxcy._estimators.inputs import arrays
+from proxcy._estimators.inputs.constraints import ConstraintKeywords
+from proxcy._estimators.inputs.data import Data, linear_predictor
+from proxcy._estimators.inputs.outliers import exposed, read_offset, refuse_outliers
+from proxcy._estimators.inputs.parameters import choice
 from proxcy._estimators.least_squares import LinearRegressor
-from proxcy._estimators.outliers import exposed, read_offset, refuse_outliers
-from proxcy._estimators.parameters import choice
-from proxcy._losses import HuberLoss, Loss, PoissonLoss
-from proxcy._problems.datafit import Datafit
-from proxcy._problems.rows import unit_weights
-from proxcy._problems.separation import separating_columns
-from proxcy._solvers.batch import Solutions
 from proxcy._solvers.driver import STALLED
+from proxcy._solvers.solutions import Solutions
 from proxcy._typing import Array
 
 # How many robust deviations from its median a value of y may lie before Huber's fit draws it in.
@@ -182,14 +182,14 @@ class SparsePoissonRegressor(RegressorMixin, GeneralizedLinearModel):
         y, means, weights, offset = gathered(y, self.predict(X, offset), weights, offset)
         if offset is not None:
             n = len(means)
-            y, weights = inputs.read_target(y, n), inputs.read_weights(weights, n)
-            offset = inputs.read_row_values(offset, n, "offset", minus_infinity=True)
+            y, weights = arrays.read_target(y, n), arrays.read_weights(weights, n)
+            offset = arrays.read_row_values(offset, n, "offset", minus_infinity=True)
             weights, _ = exposed(y, weights, offset)
         means = np.clip(means, 1e-300, 1e300)
         return float(d2_tweedie_score(y, means, sample_weight=weights, power=1))
 
     def _read_target(self, y: Any, weights: Array | None, n: int) -> tuple[Array, Array | None]:
-        y = inputs.read_target(y, n)
+        y = arrays.read_target(y, n)
         if y.min() < 0:
             raise ValueError(f"y must hold counts, but some are negative (the least is {y.min()}).")
         if y.any() and not 1e-100 <= y.max() <= 1e100:
@@ -267,7 +267,7 @@ class SparseHuberRegressor(LinearRegressor, GeneralizedLinearModel):
     delta: float | str = "auto"
 
     def _read_target(self, y: Any, weights: Array | None, n: int) -> tuple[Array, Array | None]:
-        y = inputs.read_target(y, n)
+        y = arrays.read_target(y, n)
         if isinstance(self.delta, str):
             choice(self.delta, "delta", ("auto",))
             self.delta_ = 1.345 * _robust_deviation(y, np.ones(n) if weights is None else weights)

@@ -8,14 +8,14 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from proxcy import _checks, _labels
-from proxcy._estimators import inputs
 from proxcy._estimators.base import Problem
-from proxcy._estimators.data import Data
 from proxcy._estimators.docs import documented
+from proxcy._estimators.inputs import arrays
+from proxcy._estimators.inputs.data import Data
 from proxcy._estimators.least_squares import CompatibleModel
-from proxcy._estimators.paths import trace
-from proxcy._metrics.terms import Groups, Terms
-from proxcy._threads import single_blas
+from proxcy._estimators.selection.paths import trace
+from proxcy._numerics.threads import single_blas
+from proxcy._terms.terms import Groups, Terms
 
 _PARAMETERS = {
     "max_iter",
@@ -248,7 +248,7 @@ def _multi_task(model: ElasticNet, data: Data) -> Problem:
         data,
         X=sparse.block_diag([sparse.csc_array(data.X, dtype=float)] * tasks, format="csc"),
         names=list(data.names) * tasks,
-        y=inputs.read_target(data.y.ravel(order="F"), data.y.size),
+        y=arrays.read_target(data.y.ravel(order="F"), data.y.size),
         weights=None if data.weights is None else np.tile(data.weights, tasks),
     )
     groups = Groups(np.tile(np.arange(p), tasks), terms.l1, np.ones(p * tasks))

@@ -11,19 +11,21 @@ from sklearn.base import MultiOutputMixin, RegressorMixin
 from sklearn.metrics import r2_score
 from sklearn.utils.metadata_routing import UNUSED
 
-from proxcy import _labels, _linalg
-from proxcy._designs.chunked import gathered
-from proxcy._estimators import finish, inputs
+from proxcy import _labels
+from proxcy._datafits.base import Datafit
+from proxcy._designs.dask_blocks import gathered
+from proxcy._estimators import finish
 from proxcy._estimators.base import LinearModel, Problem, SolverKeywords, predictor
-from proxcy._estimators.chunked_inputs import by_row
-from proxcy._estimators.constraints import ConstraintKeywords
-from proxcy._estimators.data import Data
+from proxcy._estimators.dask.inputs import by_row
+from proxcy._estimators.dask.predict import blockwise
 from proxcy._estimators.docs import documented
-from proxcy._estimators.lazy import blockwise
-from proxcy._estimators.parameters import choice, flag
-from proxcy._metrics.terms import Terms
-from proxcy._problems.datafit import Datafit
-from proxcy._solvers.batch import Solutions
+from proxcy._estimators.inputs import arrays
+from proxcy._estimators.inputs.constraints import ConstraintKeywords
+from proxcy._estimators.inputs.data import Data
+from proxcy._estimators.inputs.parameters import choice, flag
+from proxcy._numerics import linalg
+from proxcy._solvers.solutions import Solutions
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 
 
@@ -57,7 +59,7 @@ class LeastSquaresModel(MultiOutputMixin, LinearRegressor, LinearModel):
     _quadratic = True
 
     def _read_target(self, y: Any, weights: Array | None, n: int) -> tuple[Array, Array | None]:
-        return inputs.read_target(y, n, several=True), weights
+        return arrays.read_target(y, n, several=True), weights
 
     def _datafit(self, data: Data) -> Datafit:
         return data.least_squares(self.fit_intercept)
@@ -76,7 +78,7 @@ class LeastSquaresModel(MultiOutputMixin, LinearRegressor, LinearModel):
         # pseudo-inverse gives the one of least norm, in the units of the columns' own norms.
         root, residuals = fit.square_root(fit.evaluate(np.zeros(p)))
         scales = np.where(fit.norms > 0, fit.norms, np.inf)
-        return (_linalg.lstsq(root / scales, -residuals, 1e-12) / scales)[None]
+        return (linalg.lstsq(root / scales, -residuals, 1e-12) / scales)[None]
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

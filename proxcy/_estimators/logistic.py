@@ -11,19 +11,19 @@ from sklearn.base import ClassifierMixin
 from sklearn.metrics import accuracy_score
 
 from proxcy import _checks, _labels
-from proxcy._designs.chunked import gathered
-from proxcy._estimators import inputs
-from proxcy._estimators.absent import LOG_FLOOR, NEVER
+from proxcy._datafits.base import Datafit
+from proxcy._datafits.losses import LogisticLoss
+from proxcy._designs.dask_blocks import gathered
 from proxcy._estimators.base import Problem, predictor
-from proxcy._estimators.chunked_inputs import by_row
-from proxcy._estimators.constraints import given
-from proxcy._estimators.data import Data, linear_predictor
+from proxcy._estimators.dask.inputs import by_row
+from proxcy._estimators.dask.predict import blockwise
 from proxcy._estimators.docs import documented
 from proxcy._estimators.glm import GeneralizedLinearModel, stacked_losses
-from proxcy._estimators.lazy import blockwise
-from proxcy._losses import LogisticLoss
-from proxcy._metrics.terms import Terms
-from proxcy._problems.datafit import Datafit
+from proxcy._estimators.inputs import arrays
+from proxcy._estimators.inputs.constraints import given
+from proxcy._estimators.inputs.data import Data, linear_predictor
+from proxcy._estimators.selection.absent_classes import LOG_FLOOR, NEVER
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 
 
@@ -108,7 +108,7 @@ class SparseLogisticRegression(ClassifierMixin, GeneralizedLinearModel):
 
     def _read_target(self, y: Any, weights: Array | None, n: int) -> tuple[Array, Array | None]:
         _checks.require_unmasked(y, "y")
-        classes, labels = inputs.read_labels(y, n)
+        classes, labels = arrays.read_labels(y, n)
         if self.class_weight is not None:
             shares = None if weights is None else weights / weights.max()
             factors = self._class_factors(classes, np.bincount(labels, shares))

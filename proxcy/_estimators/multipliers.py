@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from proxcy._estimators.constraints import ConstraintKeywords
-from proxcy._kernels import many
-from proxcy._metrics.terms import Terms
-from proxcy._solvers.batch import Solutions
-from proxcy._threads import parallel_map, split
+from proxcy._estimators.inputs.constraints import ConstraintKeywords
+from proxcy._kernels import batch_gaps
+from proxcy._numerics.threads import parallel_map, split
+from proxcy._solvers.solutions import Solutions
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 
 # A row or ball binds if its slack is below this share of the terms that are summed in it.
@@ -63,7 +63,7 @@ def _bound_prices(terms: Terms, found: Solutions) -> tuple[Array, Array]:
         if rows is not None:
             forces[some] += found.row_multipliers[some] @ rows.matrix
         balls = found.ball_multipliers[some]
-        many.bound_prices(coefs[some], forces[some], balls, *terms.arrays, binding[some])
+        batch_gaps.bound_prices(coefs[some], forces[some], balls, *terms.arrays, binding[some])
 
     parallel_map(run, split(len(coefs), coefs.size, grain=3e4, most=64))
     return forces, binding

@@ -10,12 +10,12 @@ from scipy import sparse
 from proxcy import _labels
 from proxcy._estimators import finish
 from proxcy._estimators.base import Problem
-from proxcy._estimators.constraints import differences, feature_matrix
 from proxcy._estimators.docs import documented
+from proxcy._estimators.inputs.constraints import differences, feature_matrix
+from proxcy._estimators.inputs.parameters import share
 from proxcy._estimators.least_squares import LeastSquaresModel
-from proxcy._estimators.parameters import share
-from proxcy._metrics.terms import Groups, Rows, Terms
-from proxcy._solvers.batch import Solutions
+from proxcy._solvers.solutions import Solutions
+from proxcy._terms.terms import Groups, LinearConstraints, Terms
 from proxcy._typing import Array
 from proxcy.functions import GroupL2
 
@@ -160,7 +160,7 @@ class GeneralizedLasso(LeastSquaresModel):
             ends, unit = np.full(count, np.inf), _unit(np.abs(matrix.data).max())
             matrix.data /= unit
             stored = matrix.toarray() if 4 * matrix.nnz > count * p else matrix
-            rows = Rows(stored, -ends, ends, np.full(count, unit), (("D", count),))
+            rows = LinearConstraints(stored, -ends, ends, np.full(count, unit), (("D", count),))
         return Terms(l1, np.zeros(p), lower, upper, rows=rows)
 
     def _finish(self, problem: Problem, found: Solutions, alphas: Array) -> None:

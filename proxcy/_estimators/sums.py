@@ -5,18 +5,19 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks, _labels, _linalg
+from proxcy import _checks, _labels
+from proxcy._datafits.least_squares import GramFit
+from proxcy._datafits.moments import resolves
+from proxcy._datafits.quadratic import QuadraticFit
 from proxcy._errors import warn_unconverged
-from proxcy._estimators import inputs
 from proxcy._estimators.base import Problem
-from proxcy._estimators.data import Data
+from proxcy._estimators.inputs import arrays
+from proxcy._estimators.inputs.data import Data
+from proxcy._estimators.inputs.parameters import flag
 from proxcy._estimators.least_squares import LeastSquaresModel
-from proxcy._estimators.parameters import flag
-from proxcy._metrics.terms import Terms
-from proxcy._problems.least_squares import GramFit
-from proxcy._problems.moments import resolves
-from proxcy._problems.quadratic import QuadraticFit
-from proxcy._threads import single_blas
+from proxcy._numerics import linalg
+from proxcy._numerics.threads import single_blas
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 
 Model = TypeVar("Model", bound=LeastSquaresModel)
@@ -86,7 +87,7 @@ def fit_from_sums(
     if X_sum is None and flag(estimator.standardize, "standardize"):
         raise ValueError("standardize=True needs X_sum.")
     n = _checks.positive(n_samples, "n_samples")
-    matrix, names = inputs.read_features(estimator, _labels.square(XtX, "XtX"), reset=True)
+    matrix, names = arrays.read_features(estimator, _labels.square(XtX, "XtX"), reset=True)
     p = len(names)
     estimator._check_labels(names, Xty=Xty, X_sum=X_sum)
     Xty = _labels.aligned(Xty, names, "Xty", _labels.ROWS)
@@ -124,7 +125,7 @@ def fit_from_sums(
         terms = estimator._terms(names, deviations)
         estimator._solve(Problem(Data(gram, names, np.zeros(1)), fit, terms))
         coef, terms = np.asarray(estimator.coef_), terms.scaled(estimator.alpha)
-        objective = fit.evaluate(coef).value + terms.penalty(coef)
+        objective = fit.evaluate(coef).value + terms.value(coef)
         magnitude = np.sqrt(np.abs(coef) @ sizes * abs(y_mean))
         if yty is None:  # the objective may be near zero because its parts cancel
             objective = abs(objective) + abs(cross @ coef) if cross.any() else np.inf
@@ -160,7 +161,7 @@ def _sums(values: Any, name: str, shape: tuple[int, ...]) -> Array:
 
 def _explained(gram: Array, cross: Array) -> tuple[float, bool]:
     """The mean square of y that X explains, and whether `cross` is in the range of `gram`."""
-    curvatures, directions = _linalg.eigh(gram)
+    curvatures, directions = linalg.eigh(gram)
     if curvatures[0] < -INCONSISTENT * len(gram):
         raise ValueError(
             "No rows have these sums: XtX, less the share of X_sum, is not positive semidefinite. "
@@ -199,4 +200,4 @@ def _determined(gram: Array, terms: Terms, sizes: Array) -> bool:
         rows = terms.rows.dense()[:, free] / sizes[free]
         rows /= np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-300)
         block = block + rows.T @ rows
-    return bool(_linalg.eigenvalues(block)[0] > HIDDEN)
+    return bool(linalg.eigenvalues(block)[0] > HIDDEN)

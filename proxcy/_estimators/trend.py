@@ -9,8 +9,8 @@ from sklearn.metrics import r2_score
 from sklearn.utils.validation import check_is_fitted, column_or_1d
 
 from proxcy import _checks, _labels
-from proxcy._estimators import inputs
-from proxcy._metrics.series import breaks, evaluate, fit_series, read_series
+from proxcy._estimators.inputs import arrays
+from proxcy._trend.api import breaks, evaluate, fit_series, read_series
 from proxcy._typing import Array
 
 
@@ -105,9 +105,9 @@ class TrendFilter(RegressorMixin, BaseEstimator):
         """
         y, sample_weight = _labels.by_row(X, y=y, sample_weight=sample_weight)
         x = self._positions(X, reset=True)
-        inputs.require_target(y)
+        arrays.require_target(y)
         values = column_or_1d(_checks.real_array(y, "y"), warn=True)
-        inputs.require_rows(values, len(x), "y")
+        arrays.require_rows(values, len(x), "y")
         series = read_series(values, x, sample_weight, "sample_weight")
         if sample_weight is not None:
             weights = np.broadcast_to(np.asarray(sample_weight, float).ravel(), len(x))
@@ -143,8 +143,8 @@ class TrendFilter(RegressorMixin, BaseEstimator):
         """The coefficient of determination of `predict`, on the rows where y is not a gap."""
         y, sample_weight = _labels.by_row(X, y=y, sample_weight=sample_weight)
         predicted, values = self.predict(X), column_or_1d(_checks.real_array(y, "y"))
-        inputs.require_rows(values, len(predicted), "y")
-        seen, weights = ~np.isnan(values), inputs.read_weights(sample_weight, len(values))
+        arrays.require_rows(values, len(predicted), "y")
+        seen, weights = ~np.isnan(values), arrays.read_weights(sample_weight, len(values))
         weights = None if weights is None else weights[seen]
         return float(r2_score(values[seen], predicted[seen], sample_weight=weights))
 
@@ -153,10 +153,10 @@ class TrendFilter(RegressorMixin, BaseEstimator):
             raise TypeError("X must be dense, got a sparse matrix; call .toarray() on it.")
         if np.asarray(X).ndim == 1:
             X = np.asanyarray(X)[:, None]
-        X, names = inputs.read_features(self, X, reset=reset)
+        X, names = arrays.read_features(self, X, reset=reset)
         if X.shape[1] != 1:
             raise ValueError(f"X must have one feature, the position, but it has {X.shape[1]}.")
-        inputs.require_finite_matrix(X, names)
+        arrays.require_finite_matrix(X, names)
         return (X.toarray() if _checks.is_sparse(X) else X)[:, 0].astype(float)
 
     def __sklearn_tags__(self) -> Any:

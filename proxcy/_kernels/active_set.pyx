@@ -13,7 +13,7 @@ from .arrays cimport doubles, indices, length
 from .cholesky cimport Factor
 from .coordinate cimport descent, is_free, minimiser
 from .interrupt cimport spend
-from .quads cimport Four, four_adds
+from .four_lines cimport Four, four_adds
 from .vector cimport axpy, clip, dot, fill
 
 import numpy as np

@@ -1,4 +1,4 @@
-from proxcy._kernels.oracles import Prox
+from proxcy._kernels.first_order_oracles import Prox
 from proxcy._typing import Array
 
 def iterate(

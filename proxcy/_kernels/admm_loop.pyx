@@ -8,7 +8,7 @@ cimport numpy as cnp
 
 from .arrays cimport doubles, length
 from .interrupt cimport spend
-from .oracles cimport Prox
+from .first_order_oracles cimport Prox
 
 cnp.import_array()
 

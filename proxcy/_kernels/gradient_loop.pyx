@@ -11,7 +11,7 @@ from libc.string cimport memcpy
 
 from .arrays cimport doubles, length
 from .interrupt cimport spend
-from .oracles cimport Prox, Smooth, copy_of
+from .first_order_oracles cimport Prox, Smooth, copy_of
 
 import numpy as np
 

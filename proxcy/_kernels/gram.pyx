@@ -10,9 +10,9 @@ from cython cimport floating
 
 from .arrays cimport doubles
 from .interrupt cimport spend
-from .lines cimport Line, Lines, line_at, position_at, value_at
-from .quads cimport PREFETCH, Four, panel_of_columns, panel_product, panels_of_row
-from .tile cimport Tile, column_of, reads_single, row_of
+from .matrix_view cimport Line, MatrixView, line_at, position_at, value_at
+from .four_lines cimport PREFETCH, Four, panel_of_columns, panel_product, panels_of_row
+from .matrix_block cimport MatrixBlock, column_of, reads_single, row_of
 from .vector cimport fill
 
 import numpy as np
@@ -27,7 +27,7 @@ cdef enum:
 
 
 cdef void pack_typed(
-    Tile tile, floating* _type, Py_ssize_t top, Py_ssize_t end, const double* scale,
+    MatrixBlock tile, floating* _type, Py_ssize_t top, Py_ssize_t end, const double* scale,
     double* panels, double* scratch,
 ) noexcept nogil:
     cdef Py_ssize_t i, j, k, p = tile.width
@@ -50,12 +50,12 @@ cdef void pack_typed(
 cdef class Panels:
     """Room for `HEIGHT` rows of a dense tile, in a multiple of three panels."""
 
-    cdef Tile tile
+    cdef MatrixBlock tile
     cdef Py_ssize_t count
     cdef double* first
     cdef object room
 
-    def __cinit__(self, Tile tile not None):
+    def __cinit__(self, MatrixBlock tile not None):
         cdef Py_ssize_t k
         if tile.sparse:
             raise TypeError("the tile must be dense")
@@ -73,7 +73,7 @@ cdef class Panels:
             pack_typed(self.tile, <double*> NULL, top, end, scale, self.first, scratch)
 
 
-cdef inline void prefetch(Tile tile, Py_ssize_t top, Py_ssize_t line) noexcept nogil:
+cdef inline void prefetch(MatrixBlock tile, Py_ssize_t top, Py_ssize_t line) noexcept nogil:
     """Ask for one line of the next rows, so that memory is read while the products are taken."""
     cdef Py_ssize_t k, size, end = min(top + HEIGHT, tile.bottom)
     cdef const char* at
@@ -89,7 +89,7 @@ cdef inline void prefetch(Tile tile, Py_ssize_t top, Py_ssize_t line) noexcept n
         PREFETCH(at + 64 * k)
 
 
-def add_dense(Tile tile not None, cnp.ndarray roots, Py_ssize_t start, cnp.ndarray out):
+def add_dense(MatrixBlock tile not None, cnp.ndarray roots, Py_ssize_t start, cnp.ndarray out):
     """Add ``Z' Z[:, start:]`` to Fortran-ordered `out`, but for what `mirror` fills.
 
     Z is the tile with each row times its entry of `roots`.
@@ -127,7 +127,7 @@ def add_dense(Tile tile not None, cnp.ndarray roots, Py_ssize_t start, cnp.ndarr
             top = end
 
 
-def add_cross(Tile vectors not None, Tile tile not None, cnp.ndarray weights, cnp.ndarray out):
+def add_cross(MatrixBlock vectors not None, MatrixBlock tile not None, cnp.ndarray weights, cnp.ndarray out):
     """Add ``vectors' diag(weights) tile`` to C-ordered `out`. The two cover the same rows."""
     cdef Py_ssize_t m = vectors.width, p = tile.width, top = tile.top, end, i, j, left, right
     cdef double* total = doubles(out, m * p)
@@ -171,7 +171,7 @@ def mirror(cnp.ndarray out not None, Py_ssize_t start):
 
 
 def add_sparse(
-    Tile tile not None, Lines rows not None, Py_ssize_t first, cnp.ndarray weights, cnp.ndarray out
+    MatrixBlock tile not None, MatrixView rows not None, Py_ssize_t first, cnp.ndarray weights, cnp.ndarray out
 ):
     """Add ``tile' diag(weights) Z`` to C-ordered `out`, but for what `mirror` fills.
 

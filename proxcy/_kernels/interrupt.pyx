@@ -1,7 +1,7 @@
 """Lets a long loop that holds no GIL be stopped."""
 from cpython.exc cimport PyErr_CheckSignals
 
-from proxcy._threads import check_cancelled
+from proxcy._numerics.threads import check_cancelled
 
 
 cdef int poll() except -1 nogil:

@@ -4,9 +4,9 @@ from cython cimport floating
 
 from .arrays cimport doubles
 from .interrupt cimport spend
-from .lines cimport Line, line_add, line_at, line_dot, position_at, value_at
-from .quads cimport Four, four_adds, four_column_moments, four_dots, four_row_moments
-from .tile cimport Tile, column_of, reads_single, row_of
+from .matrix_view cimport Line, line_add, line_at, line_dot, position_at, value_at
+from .four_lines cimport Four, four_adds, four_column_moments, four_dots, four_row_moments
+from .matrix_block cimport MatrixBlock, column_of, reads_single, row_of
 
 import numpy as np
 
@@ -25,17 +25,17 @@ cdef enum Pass:
     MATVEC, RMATVEC, MOMENTS
 
 
-def matvec(Tile tile not None, cnp.ndarray coef, cnp.ndarray out):
+def matvec(MatrixBlock tile not None, cnp.ndarray coef, cnp.ndarray out):
     """out += tile @ coef."""
     run(tile, MATVEC, NULL, doubles(coef, tile.width), doubles(out, tile.bottom))
 
 
-def rmatvec(Tile tile not None, cnp.ndarray vector, cnp.ndarray out):
+def rmatvec(MatrixBlock tile not None, cnp.ndarray vector, cnp.ndarray out):
     """out += tile' @ vector."""
     run(tile, RMATVEC, NULL, doubles(vector, tile.bottom), doubles(out, tile.width))
 
 
-def moments(Tile tile not None, cnp.ndarray weights, cnp.ndarray vector, cnp.ndarray out):
+def moments(MatrixBlock tile not None, cnp.ndarray weights, cnp.ndarray vector, cnp.ndarray out):
     """Add ``tile' weights``, ``(tile ** 2)' weights`` and ``tile' vector`` to out's three rows."""
     run(
         tile, MOMENTS, doubles(weights, tile.bottom), doubles(vector, tile.bottom),
@@ -43,7 +43,7 @@ def moments(Tile tile not None, cnp.ndarray weights, cnp.ndarray vector, cnp.nda
     )
 
 
-cdef int run(Tile tile, Pass kind, const double* w, const double* v, double* out) except -1:
+cdef int run(MatrixBlock tile, Pass kind, const double* w, const double* v, double* out) except -1:
     cdef cnp.ndarray room = np.empty(4 * tile.width) if tile.by_rows else None
     cdef double* scratch = doubles(room, 0) if tile.by_rows else NULL
     with nogil:
@@ -61,7 +61,7 @@ cdef int run(Tile tile, Pass kind, const double* w, const double* v, double* out
 
 
 cdef int sparse_pass(
-    Tile tile, Pass kind, const double* w, const double* v, double* out
+    MatrixBlock tile, Pass kind, const double* w, const double* v, double* out
 ) except -1 nogil:
     cdef Py_ssize_t i, j, k, p = tile.width
     cdef double first, second, cross, value, work = 0
@@ -87,7 +87,7 @@ cdef int sparse_pass(
 
 
 cdef int column_pass(
-    Tile tile, floating* _type, Pass kind, const double* w, const double* v, double* out
+    MatrixBlock tile, floating* _type, Pass kind, const double* w, const double* v, double* out
 ) except -1 nogil:
     cdef Py_ssize_t j, k, count, end, top = tile.top, p = tile.width
     cdef Py_ssize_t quarter = (p + 3) // 4, first
@@ -133,7 +133,7 @@ cdef int column_pass(
 
 
 cdef int row_pass(
-    Tile tile, floating* _type, Pass kind, const double* w, const double* v, double* out,
+    MatrixBlock tile, floating* _type, Pass kind, const double* w, const double* v, double* out,
     double* scratch,
 ) except -1 nogil:
     cdef Py_ssize_t first, i, k, p = tile.width, quarter = (tile.bottom - tile.top + 3) // 4
@@ -161,7 +161,7 @@ cdef int row_pass(
     return 0
 
 
-cdef void copy_lines(Tile tile, floating* _type, double* out) noexcept nogil:
+cdef void copy_lines(MatrixBlock tile, floating* _type, double* out) noexcept nogil:
     cdef Py_ssize_t i, j, p = tile.width, n = tile.bottom - tile.top
     cdef const floating* x
     cdef double shift
@@ -175,7 +175,7 @@ cdef void copy_lines(Tile tile, floating* _type, double* out) noexcept nogil:
             out[j * n + i] = x[i] - shift
 
 
-def copy(Tile tile not None, cnp.ndarray out):
+def copy(MatrixBlock tile not None, cnp.ndarray out):
     """Copy a dense tile into `out`, in the matrix's own order."""
     cdef double* to = doubles(out, (tile.bottom - tile.top) * tile.width)
     if tile.sparse:
@@ -187,7 +187,7 @@ def copy(Tile tile not None, cnp.ndarray out):
             copy_lines(tile, <double*> NULL, to)
 
 
-cdef void turn_rows(Tile tile, floating* _type, double* out, Py_ssize_t stride) noexcept nogil:
+cdef void turn_rows(MatrixBlock tile, floating* _type, double* out, Py_ssize_t stride) noexcept nogil:
     """A few rows at a time, so that each cache line is read once and written whole."""
     cdef Py_ssize_t i, j, at, count, top = tile.top
     cdef const floating* rows[TURNED]
@@ -206,7 +206,7 @@ cdef void turn_rows(Tile tile, floating* _type, double* out, Py_ssize_t stride) 
         top += count
 
 
-def turn(Tile tile not None, cnp.ndarray out):
+def turn(MatrixBlock tile not None, cnp.ndarray out):
     """Copy a tile that is stored by rows into its rows of `out`, which is stored by columns."""
     cdef Py_ssize_t n = tile.lines.count
     cdef double* to = doubles(out, n * tile.width)

@@ -39,7 +39,6 @@ def translate(directives: str, folder: str, *sources: str) -> None:
 
 
 if __name__ == "__main__":
-    gc.set_threshold(
-        100_000
-    )  # Nearly all that Cython allocates stays alive, so searching is futile.
+    # Nearly all that Cython allocates stays alive, so searching is futile.
+    gc.set_threshold(100_000)
     translate(*sys.argv[1:])

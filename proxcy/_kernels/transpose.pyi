@@ -1,7 +1,7 @@
-from proxcy._kernels.lines import Lines
+from proxcy._kernels.matrix_view import MatrixView
 from proxcy._typing import Array
 
-def tally(lines: Lines, chosen: Array, counts: Array) -> None: ...
+def tally(lines: MatrixView, chosen: Array, counts: Array) -> None: ...
 def scatter(
-    lines: Lines, chosen: Array, first: int, cursors: Array, values: Array, positions: Array
+    lines: MatrixView, chosen: Array, first: int, cursors: Array, values: Array, positions: Array
 ) -> None: ...

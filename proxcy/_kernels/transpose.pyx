@@ -7,12 +7,12 @@ from libc.stdint cimport int32_t
 
 from .arrays cimport data, indices, length
 from .interrupt cimport spend
-from .lines cimport Line, Lines, line_at, position_at, value_at
+from .matrix_view cimport Line, MatrixView, line_at, position_at, value_at
 
 cnp.import_array()
 
 
-def tally(Lines lines not None, cnp.ndarray chosen, cnp.ndarray counts):
+def tally(MatrixView lines not None, cnp.ndarray chosen, cnp.ndarray counts):
     """Count how often the `chosen` lines hold each position."""
     cdef Py_ssize_t total = length(chosen)
     cdef const Py_ssize_t* order = indices(chosen, total)
@@ -27,7 +27,7 @@ def tally(Lines lines not None, cnp.ndarray chosen, cnp.ndarray counts):
 
 
 def scatter(
-    Lines lines not None, cnp.ndarray chosen, Py_ssize_t first, cnp.ndarray cursors,
+    MatrixView lines not None, cnp.ndarray chosen, Py_ssize_t first, cnp.ndarray cursors,
     cnp.ndarray values, cnp.ndarray positions,
 ):
     """Write each entry of the `chosen` lines at its position's cursor, and advance that.

@@ -10,18 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from proxcy import _memory
-from proxcy._kernels.oracles import CholeskyStep, Prox, Stack
-from proxcy._metrics.dense import DenseModel, workspace
-from proxcy._metrics.terms import Multipliers, Terms
-from proxcy._problems.certificate import NOISE
-from proxcy._problems.datafit import Datafit, Point
-from proxcy._problems.feasibility import raise_if_infeasible
-from proxcy._solvers import term_prox
-from proxcy._solvers.admm_state import AdmmState
+from proxcy._certificates.feasibility import raise_if_infeasible
+from proxcy._datafits.base import Datafit, Point
+from proxcy._kernels.first_order_oracles import CholeskyStep, Prox, Stack
+from proxcy._numerics import memory
+from proxcy._numerics.constants import NOISE
+from proxcy._quadratic.admm_state import AdmmState
+from proxcy._quadratic.dense import DenseModel, workspace
 from proxcy._solvers.driver import Options, Solution
 from proxcy._solvers.first_order import CALL, FirstOrder
 from proxcy._solvers.systems import SMALL, Hessian, damped_system, hessian_of, row_weights
+from proxcy._terms.prox import has_prox, prox_of, split, with_price
+from proxcy._terms.terms import Multipliers, Terms
 from proxcy._typing import Array
 
 METHOD = "admm"
@@ -29,7 +29,7 @@ FIRST_RHO, LEAST_RHO, MOST_RHO = 0.3, 1e-7, 1e7
 # Weights in the metric: an equality always binds, and a variable that no term touches never does.
 BINDING, LOOSE = 1e2, 1e-4
 # The curvature that the x-step's model gives to the flat parts of a loss.
-CAUTION = 1e-2
+DAMPING = 1e-2
 
 
 class Admm(FirstOrder):
@@ -43,7 +43,7 @@ class Admm(FirstOrder):
     def begin(self, x: Array, gradient: Array) -> None:
         terms, metric = self.sub_terms, self.metric
         # The ridge is smooth, so the x-step takes it.
-        self.parts = term_prox.split(replace(terms, l2=np.zeros(len(x))))
+        self.parts = split(replace(terms, l2=np.zeros(len(x))))
         first, rows = self.parts[0], terms.rows
         self.copies, self.top = len(self.parts), len(self.parts) * len(x)
         weights = [metric + terms.l2] * self.copies
@@ -59,7 +59,7 @@ class Admm(FirstOrder):
         self.weights = np.concatenate(weights)
         self.transposed, self.sizes = self.rows.T, abs(self.rows)
         views = np.split(self.weights, len(x) * np.arange(1, len(self.parts)))
-        self.proxes = [*map(term_prox.prox_of, self.parts, views)]
+        self.proxes = [*map(prox_of, self.parts, views)]
         self.prox = reduce(lambda top, rest: Stack(top, rest), list[Prox](self.proxes))
 
         # The multipliers of a warm start are what balances its gradient.
@@ -78,7 +78,7 @@ class Admm(FirstOrder):
         self.w, self.w_point, self.w_gradient = x, self.point, gradient
         known = None if self.hessian is None else self.hessian.matrix
         if known is None or len(known) != len(x):
-            self.hessian = hessian_of(self.sub, self.point, CAUTION)
+            self.hessian = hessian_of(self.sub, self.point, DAMPING)
         self._factorise()
 
     def advance(self, x: Array, gradient: Array, reduction: float) -> tuple[Array, float]:
@@ -104,7 +104,7 @@ class Admm(FirstOrder):
         copies, values = loop.z[: self.top].reshape(self.copies, -1), loop.z[self.top :].copy()
         x = copies[0].copy()
         for part, prox, copy in zip(self.parts, self.proxes, copies):
-            self.multipliers = term_prox.with_price(self.multipliers, part, prox)
+            self.multipliers = with_price(self.multipliers, part, prox)
             if part.l1_radius < np.inf:
                 x = terms.clip(np.where(copy == 0, 0, x))
         if len(values):
@@ -113,7 +113,7 @@ class Admm(FirstOrder):
         elif terms.rows is not None:
             values = terms.rows.lower
         # A polish is the last chance of a feasible point, if a projection is out of reach.
-        insist = self.driver.remaining <= 0 and not term_prox.has_prox(terms) and not self._small()
+        insist = self.driver.remaining <= 0 and not has_prox(terms) and not self._small()
         if self.relaxation == 1 and (polished := self.polished(x, values, gram, insist)):
             x, self.multipliers = polished
         self._suspect_infeasibility(loop.primal)
@@ -173,7 +173,7 @@ class Admm(FirstOrder):
             if first < np.inf and not fall > max(0.02 * first, NOISE**2 * before):
                 break
             if fall > 0.3 * previous and fall > noise:
-                self.hessian, previous = hessian_of(sub, point, CAUTION), np.inf
+                self.hessian, previous = hessian_of(sub, point, DAMPING), np.inf
                 self._factorise()
                 continue
             first, previous = first if first < np.inf else fall, fall
@@ -189,7 +189,7 @@ class Admm(FirstOrder):
 
     def _small(self) -> bool:
         size = self.fit.n_features
-        return size <= SMALL and _memory.fits(workspace(size, self.terms))
+        return size <= SMALL and memory.fits(workspace(size, self.terms))
 
     def solve(self) -> Solution:
         found = super().solve()

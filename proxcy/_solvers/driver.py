@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from proxcy._metrics.terms import Multipliers, Terms
-from proxcy._problems.certificate import Certificate, trivial_gap
-from proxcy._problems.datafit import Datafit, Point
-from proxcy._problems.separation import is_separated
-from proxcy._problems.unboundedness import is_unbounded
-from proxcy._threads import check_cancelled
+from proxcy._certificates.gap import Certificate, trivial_gap
+from proxcy._certificates.separation import is_separated
+from proxcy._certificates.unboundedness import is_unbounded
+from proxcy._datafits.base import Datafit, Point
+from proxcy._numerics.threads import check_cancelled
+from proxcy._terms.terms import Multipliers, Terms
 from proxcy._typing import Array
 
 CONVERGED = "converged"

@@ -9,14 +9,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from proxcy._metrics.dense import ILL_CONDITIONED, DenseModel
-from proxcy._metrics.dense_qr import solve_by_qr
-from proxcy._metrics.terms import Terms
-from proxcy._metrics.vertex import move_to_vertex, semidefinite_root
-from proxcy._problems.certificate import certify
-from proxcy._problems.datafit import Datafit
+from proxcy._certificates.gap import certify
+from proxcy._datafits.base import Datafit
+from proxcy._numerics.constants import ILL_CONDITIONED
+from proxcy._quadratic.dense import DenseModel
+from proxcy._quadratic.dense_qr import solve_by_qr
+from proxcy._quadratic.vertex import move_to_vertex, semidefinite_root
 from proxcy._solvers.driver import Solution
 from proxcy._solvers.newton_model import fits_a_dense_factor
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 
 # An entry this close to zero or a bound, relative to the whole point, is there but for round-off.

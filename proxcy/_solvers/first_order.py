@@ -8,15 +8,15 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from proxcy._certificates.gap import Certificate, certify
+from proxcy._datafits.base import Datafit, Point
 from proxcy._kernels import optimality
-from proxcy._metrics.dense import EPS
-from proxcy._metrics.terms import Multipliers, Terms
-from proxcy._problems.certificate import Certificate, certify
-from proxcy._problems.datafit import Datafit
+from proxcy._numerics.constants import EPS
 from proxcy._solvers.driver import Driver, Options, Solution, why_no_optimum
 from proxcy._solvers.polish import Face
-from proxcy._solvers.term_prox import equilibration, finite_prices, has_prox
 from proxcy._solvers.working_set import WorkingSet
+from proxcy._terms.prox import finite_prices, has_prox
+from proxcy._terms.terms import Multipliers, Terms
 from proxcy._typing import Array
 
 # The cost of a call into Python, in entries of a dense X.
@@ -25,6 +25,19 @@ CALL = 1e5
 BUDGET = 2e10
 # Rounds at round-off, without a better gap, after which the solve gives up.
 PATIENCE = 4
+
+
+def equilibration(fit: Datafit, point: Point) -> Array:
+    """About the Hessian's diagonal. In this metric the units of the features do not matter."""
+    squares = fit.norms**2
+    curved = squares > 0
+    if not curved.all():
+        squares = np.where(curved, squares, squares[curved].min() if curved.any() else 1.0)
+    curvature = point.curvature
+    if curvature < 1e-8 and point.value > 0:
+        # All rows are on straight stretches. A parabola with this curvature would just reach zero.
+        curvature = point.magnitude / point.value * point.magnitude / 2
+    return squares * min(max(curvature, 1e-8), 1e8)
 
 
 class FirstOrder(ABC):
@@ -117,7 +130,7 @@ class FirstOrder(ABC):
         prices = finite_prices(terms, gradient, self.multipliers)
         proof = certify(self.fit, terms, self.coef, self.point, gradient, prices, self.tol)
         found = Solution(self.coef, self.point.intercept, gradient, prices, proof)
-        return found, gradient, *terms.priced(gradient, prices)
+        return found, gradient, *terms.lagrangian(gradient, prices)
 
     def _reduction(self, proof: Certificate) -> float:
         """The gap falls about as fast as the residual."""
@@ -150,10 +163,10 @@ class FirstOrder(ABC):
         self._polished, self._polished_at = signature, count
         found = face.minimum(self.point)
         if found is not None and has_prox(self.sub_terms):  # and so x is feasible too
-            before = self._total(x)
-            if not self._total(found[0]) <= before + 1e-10 * abs(before):
+            level = self._total(x)
+            if not self._total(found[0]) <= level + 1e-10 * abs(level):
                 return None
         return found
 
     def _total(self, x: Array) -> float:
-        return self.sub.evaluate(x, self.point).value + self.sub_terms.penalty(x)
+        return self.sub.evaluate(x, self.point).value + self.sub_terms.value(x)

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from proxcy import _memory
+from proxcy._datafits.base import Datafit, Point
 from proxcy._kernels import optimality
-from proxcy._metrics.dense import EPS, DenseModel, Minimum, workspace
-from proxcy._metrics.dense_qr import solve_by_qr
-from proxcy._metrics.grouped import solve_grouped
-from proxcy._metrics.terms import Multipliers, Terms
-from proxcy._problems.datafit import Datafit, Point
+from proxcy._numerics import memory
+from proxcy._numerics.constants import EPS
+from proxcy._quadratic.dense import DenseModel, Minimum, workspace
+from proxcy._quadratic.dense_qr import solve_by_qr
+from proxcy._quadratic.grouped import solve_grouped
 from proxcy._solvers.working_set import WorkingSet
+from proxcy._terms.terms import Multipliers, Terms
 from proxcy._typing import Array
 
 # Descent on the columns seldom ends in fewer sweeps than this.
@@ -26,7 +27,7 @@ LARGEST_QR = 3000
 def fits_a_dense_factor(fit: Datafit, terms: Terms) -> bool:
     size = fit.n_features + (0 if terms.rows is None else len(terms.rows))
     rank = min(size, fit.n_samples) if not (terms.coupled or terms.l2.any()) else size
-    return rank * size <= LARGEST_QR**2 and _memory.fits(100 * rank * size)
+    return rank * size <= LARGEST_QR**2 and memory.fits(100 * rank * size)
 
 
 def can_use_qr(fit: Datafit, terms: Terms) -> bool:
@@ -44,7 +45,7 @@ class NewtonModel:
     def __init__(self) -> None:
         self.dense: DenseModel | None = None
         self.use_qr = False
-        self.caution = 1.0
+        self.damping = 1.0
         self.sweeps = 0.0  # spent on descent since the last block
         self.descent_failed = False
         self._formed_at: tuple[Point, float] | None = None
@@ -64,7 +65,7 @@ class NewtonModel:
         """`solves` is the number of problems that are about to be solved on this working set."""
         if not (fit.local and terms.separable):
             return True
-        if not _memory.fits(workspace(fit.n_features, terms)):
+        if not memory.fits(workspace(fit.n_features, terms)):
             return False
         if fit.n_features > 2 * fit.n_samples + 500 and terms.l2.all():
             return False  # conjugate gradients end in n steps, however large the support
@@ -82,17 +83,17 @@ class NewtonModel:
     def block(self, fit: Datafit, terms: Terms, point: Point) -> DenseModel:
         """The Gram block of the whole working set, keeping the part that is already there."""
         if self.dense is None or self.dense.size < fit.n_features:
-            _memory.require(
+            memory.require(
                 workspace(fit.n_features, terms),
                 f"Newton's method on {fit.n_features} features",
                 'Use solver="proximal_gradient" or "admm", or a penalty that keeps fewer features.',
             )
         if self.dense is None or self._formed_at is None:
-            self._formed_at = point, self.caution
-            self.dense = DenseModel(fit.hessian(point, 0, self.caution))
+            self._formed_at = point, self.damping
+            self.dense = DenseModel(fit.hessian(point, 0, self.damping))
         elif self.dense.size < fit.n_features:
-            point, caution = self._formed_at
-            self.dense.extend(fit.hessian(point, self.dense.size, caution))
+            point, damping = self._formed_at
+            self.dense.extend(fit.hessian(point, self.dense.size, damping))
         return self.dense
 
     def prune(self, working: WorkingSet, wanted: Array) -> None:
@@ -142,11 +143,11 @@ class NewtonModel:
 
         start, slopes = x, gradient
         if not self.prefers_block(fit, terms):
-            columns = fit.matrix_free(point, self.caution)
-            affordable = _memory.fits(workspace(fit.n_features, terms))
+            columns = fit.matrix_free(point, self.damping)
+            affordable = memory.fits(workspace(fit.n_features, terms))
             cost = self.block_cost(fit) if affordable else np.inf
             budget = max(cost - self.sweeps, cost / 2)
-            size, objective = magnitude(columns.diagonal), point.value + terms.penalty(x)
+            size, objective = magnitude(columns.diagonal), point.value + terms.value(x)
             found = columns.solve(
                 terms, x, gradient, accuracy, size, objective, min(budget, MOST_SWEEPS), guess
             )

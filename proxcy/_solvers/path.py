@@ -4,18 +4,18 @@ from collections.abc import Callable
 
 import numpy as np
 
+from proxcy._datafits.base import Datafit, round_off
+from proxcy._datafits.least_squares import GramFit, LeastSquaresFit
 from proxcy._errors import InfeasibleError
 from proxcy._kernels import optimality
-from proxcy._metrics.dense import EPS
-from proxcy._metrics.terms import NOISE, Terms
-from proxcy._problems.datafit import Datafit, round_off
-from proxcy._problems.least_squares import GramFit, LeastSquaresFit
+from proxcy._numerics.constants import EPS, NOISE
+from proxcy._numerics.threads import check_cancelled, single_blas
 from proxcy._solvers import proximal_newton, select
-from proxcy._solvers.batch import Solutions
 from proxcy._solvers.driver import Options
 from proxcy._solvers.exact_structure import with_exact_structure
 from proxcy._solvers.proximal_newton import ProximalNewton
-from proxcy._threads import check_cancelled, single_blas
+from proxcy._solvers.solutions import Solutions
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 
 # A batch of alphas ends at this share of the last one solved.

@@ -9,11 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from proxcy._metrics.dense import EPS
-from proxcy._metrics.terms import NOTHING, Multipliers, Terms
-from proxcy._problems.certificate import NOISE
-from proxcy._problems.datafit import Datafit, Point
+from proxcy._datafits.base import Datafit, Point
+from proxcy._numerics.constants import EPS, NOISE
 from proxcy._solvers.systems import SMALL, Hessian, damped_system, hessian_of, row_weights
+from proxcy._terms.terms import NOTHING, Multipliers, Terms
 from proxcy._typing import Array
 
 MOST_SHRINKS = 5

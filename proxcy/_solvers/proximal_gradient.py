@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from proxcy import _memory
+from proxcy._datafits.base import Datafit
+from proxcy._kernels.first_order_oracles import Gram, Smooth
 from proxcy._kernels.gradient_loop import GradientLoop
-from proxcy._kernels.oracles import Gram, Smooth
-from proxcy._metrics.dense import DenseModel
-from proxcy._metrics.terms import NOTHING, Multipliers, Terms
-from proxcy._problems.datafit import Datafit
+from proxcy._numerics import memory
+from proxcy._quadratic.dense import DenseModel
 from proxcy._solvers.driver import Options, Solution
 from proxcy._solvers.first_order import CALL, FirstOrder
-from proxcy._solvers.term_prox import has_free_direction, prox_of, with_price
+from proxcy._terms.prox import has_free_direction, prox_of, with_price
+from proxcy._terms.terms import NOTHING, Multipliers, Terms
 from proxcy._typing import Array
 
 METHOD = "proximal_gradient"
@@ -71,7 +71,7 @@ class ProximalGradient(FirstOrder):
         sub, block, size = self.sub, self.block, self.sub.n_features
         start = 0 if block is None else block.size
         if start < size:
-            cheaper = size**2 < 2 * self._row_cost() and _memory.fits(16.0 * size**2)
+            cheaper = size**2 < 2 * self._row_cost() and memory.fits(16.0 * size**2)
             earned = sub.hessian_cost(start) <= self.spent + FEWEST * self._row_cost()
             if not (sub.quadratic and cheaper and earned):
                 return None

@@ -9,17 +9,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from proxcy._certificates.feasibility import raise_if_infeasible, sparse_point
+from proxcy._certificates.gap import Certificate, certify
+from proxcy._datafits.base import Datafit, Point
 from proxcy._kernels import optimality
-from proxcy._metrics.dense import ILL_CONDITIONED
-from proxcy._metrics.terms import Multipliers, Terms
-from proxcy._problems.certificate import NOISE, Certificate, certify
-from proxcy._problems.datafit import Datafit, Point
-from proxcy._problems.feasibility import raise_if_infeasible, sparse_point
-from proxcy._problems.start import fill_one_row
-from proxcy._solvers import pilot
+from proxcy._numerics.constants import ILL_CONDITIONED, NOISE
+from proxcy._solvers import support_guess
 from proxcy._solvers.driver import Driver, Options, Solution, why_no_optimum
 from proxcy._solvers.newton_model import NewtonModel, can_use_qr
+from proxcy._solvers.starts import fill_one_row
 from proxcy._solvers.working_set import FEW, NEAR, WorkingSet
+from proxcy._terms.terms import Multipliers, Terms
 from proxcy._typing import Array
 
 METHOD = "proximal_newton"
@@ -79,7 +79,7 @@ class ProximalNewton:
         while True:
             coef, point, gradient, prices = self.coef, self.point, self.gradient, self.multipliers
             proof = certify(self.fit, terms, coef, point, gradient, prices, tol)
-            priced, slopes = terms.priced(gradient, prices)
+            priced, slopes = terms.lagrangian(gradient, prices)
             residual = optimality.steepest(coef, slopes, *priced.arrays, self.fit.norms)
             found = Solution(coef, point.intercept, gradient, prices, proof)
             if status := why_no_optimum(self.fit, terms, found, point):
@@ -95,14 +95,14 @@ class ProximalNewton:
                 continue
             violators = self._round(terms, priced, slopes, accuracy, guess)
             guess, self._refined = None, model.use_qr
-            fall = proof.objective - self.point.value - terms.penalty(self.coef)
+            fall = proof.objective - self.point.value - terms.value(self.coef)
             fell = fall > 1e-9 * abs(proof.objective)
             progress = violators or (fell and self.feasible) or proof.gap < least / 2
             idle, least = 0 if progress else idle + 1, min(least, proof.gap)
             if not violators and (self.fit.quadratic or idle):
                 accuracy /= 30
-            # A cautious model takes short steps, and needs a few rounds to lose its caution.
-            if idle >= (3 if self.fit.quadratic or model.caution <= 2e-9 else 12):
+            # A cautious model takes short steps, and needs a few rounds to lose its damping.
+            if idle >= (3 if self.fit.quadratic or model.damping <= 2e-9 else 12):
                 if model.use_qr or not (self.feasible and can_use_qr(self.working.fit, terms)):
                     break
                 model.use_qr, idle = True, 0
@@ -110,7 +110,7 @@ class ProximalNewton:
         if found.coef is self.coef and self.fit.quadratic and model.dense is not None:
             if terms.coupled or not (found.certificate.strict and terms.l1.any()):
                 free = (terms.lower < self.coef) & (self.coef < terms.upper)
-                found.condition = model.dense.condition(np.count_nonzero(free & (self.coef != 0)))
+                found.condition = model.dense.condition(int((free & (self.coef != 0)).sum()))
         return found
 
     def _second_look(self, terms: Terms, found: Solution, tol: float) -> tuple[Solution, bool]:
@@ -260,14 +260,14 @@ class ProximalNewton:
             )
             model.forget()
             if terms.coupled and not terms.admits(z):
-                model.caution = 1.0
+                model.damping = 1.0
                 break
             self.multipliers = multipliers
             x, point, length = _backtrack(sub, terms, x, z, point, gradient)
-            model.caution = (
-                max(model.caution / 10, 1e-9)
+            model.damping = (
+                max(model.damping / 10, 1e-9)
                 if length == 1
-                else min(model.caution / max(length, 1e-3), 1.0)
+                else min(model.damping / max(length, 1e-3), 1.0)
             )
         return x, point
 
@@ -276,14 +276,14 @@ def _backtrack(
     fit: Datafit, terms: Terms, x: Array, z: Array, point: Point, gradient: Array
 ) -> tuple[Array, Point, float]:
     """Armijo's rule from x towards the model's minimum z. Also returns the step length."""
-    penalty, length, trial = terms.penalty(x), 1.0, z
+    penalty, length, trial = terms.value(x), 1.0, z
     objective = point.value + penalty
-    predicted = min(float(gradient @ (z - x)) + terms.penalty(z) - penalty, 0.0)
+    predicted = min(float(gradient @ (z - x)) + terms.value(z) - penalty, 0.0)
     # A change that round-off in the objective could hide is taken on trust.
     noise = NOISE * (objective + point.magnitude * np.sqrt(point.value / (point.curvature or 1.0)))
     for _ in range(60):
         moved = fit.evaluate(trial, point)
-        rise = moved.value + terms.penalty(trial) - objective
+        rise = moved.value + terms.value(trial) - objective
         if rise <= 1e-4 * length * predicted + noise:
             return trial, moved, length
         length /= 2 if rise < objective else 8
@@ -298,7 +298,7 @@ def solve(
     coef: Array | None = None,
     multipliers: Multipliers | None = None,
 ) -> Solution:
-    if coef is None and pilot.pays(fit, terms):
+    if coef is None and support_guess.pays(fit, terms):
         fit = fit.by_columns()
-        coef, multipliers = pilot.guess(fit, terms)
+        coef, multipliers = support_guess.guess(fit, terms)
     return ProximalNewton(fit, terms, coef, multipliers).solve(terms, options)

@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxcy import _memory
+from proxcy._certificates.feasibility import raise_if_infeasible, without_round_off
+from proxcy._datafits.base import Datafit
 from proxcy._errors import InfeasibleError
-from proxcy._metrics.dense import workspace
-from proxcy._metrics.terms import Multipliers, Terms
-from proxcy._problems.datafit import Datafit
-from proxcy._problems.feasibility import raise_if_infeasible, without_round_off
+from proxcy._numerics import memory
+from proxcy._numerics.threads import single_blas
+from proxcy._quadratic.dense import workspace
 from proxcy._solvers import admm, proximal_gradient, proximal_newton
-from proxcy._solvers.audit import better_point
 from proxcy._solvers.driver import LIMIT, STALLED, TOO_FLAT, Options, Solution
 from proxcy._solvers.exact_structure import with_exact_structure
-from proxcy._solvers.term_prox import has_prox
-from proxcy._threads import single_blas
+from proxcy._solvers.qr_check import better_point
+from proxcy._terms.prox import has_prox
+from proxcy._terms.terms import Multipliers, Terms
 from proxcy._typing import Array
 
 # From this many variables and chaining rows on, Newton's dense factor loses to a sparse one.
@@ -63,7 +63,7 @@ def _no_room_for_newton(fit: Datafit, terms: Terms) -> bool:
     if terms.groups is not None:
         held &= ~terms.groups.covered
     size = fit.n_features if terms.chained else int(np.count_nonzero(held))
-    return not _memory.fits(workspace(size, terms))
+    return not memory.fits(workspace(size, terms))
 
 
 # The first row whose test passes, and whose method takes the terms, is what "auto" runs.

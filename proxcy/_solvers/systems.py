@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from proxcy import _checks, _linalg, _memory
+from proxcy import _checks
+from proxcy._datafits.base import Datafit, Point
+from proxcy._datafits.in_memory import ImplicitRoot, RowFit
 from proxcy._kernels import banded
-from proxcy._metrics.metric import Banded
-from proxcy._problems.datafit import Datafit, Point
-from proxcy._problems.rows import ImplicitRoot, RowFit
-from proxcy._threads import check_cancelled
+from proxcy._numerics import linalg, memory
+from proxcy._numerics.threads import check_cancelled
+from proxcy._quadratic.metric import Banded
 from proxcy._typing import Array
 
 Product = Callable[[Array], Array]
@@ -40,20 +41,20 @@ class Hessian:
         return Hessian(self.matrix.take(columns, axis=0).take(columns, axis=1))
 
 
-def hessian_of(fit: Datafit, point: Point, caution: float, low_rank: bool = True) -> Hessian:
+def hessian_of(fit: Datafit, point: Point, damping: float, low_rank: bool = True) -> Hessian:
     """The Gram matrix, a root on the smaller side if X is wide, or products if neither pays."""
     n, p, entries = fit.n_samples, fit.n_features, fit.pass_cost()
     if fit.local and low_rank and p > max(2 * n, SMALL // 2) and n * p <= 2 * entries + 1e6:
-        if ROOT_COPIES * 8 * n * p > _memory.SMALL_COPY and isinstance(fit, RowFit):
-            if _memory.fits(16.0 * n * n):
+        if ROOT_COPIES * 8 * n * p > memory.SMALL_COPY and isinstance(fit, RowFit):
+            if memory.fits(16.0 * n * n):
                 return Hessian(root=fit.implicit_root(point))
-        elif _memory.fits(ROOT_COPIES * 8 * n * p):
+        elif memory.fits(ROOT_COPIES * 8 * n * p):
             return Hessian(root=fit.square_root(point)[0])
-    if fit.local and not ((p <= SMALL or p * p <= 8 * entries) and _memory.fits(24.0 * p * p)):
-        model = fit.matrix_free(point, caution)
+    if fit.local and not ((p <= SMALL or p * p <= 8 * entries) and memory.fits(24.0 * p * p)):
+        model = fit.matrix_free(point, damping)
         return Hessian(product=lambda v: model.pull_back(model.push(v)), diagonal=model.diagonal)
-    _memory.require(24.0 * p * p, f"ADMM on {p} features", 'Use solver="proximal_gradient".')
-    matrix = fit.hessian(point, 0, caution)
+    memory.require(24.0 * p * p, f"ADMM on {p} features", 'Use solver="proximal_gradient".')
+    matrix = fit.hessian(point, 0, damping)
     return Hessian(matrix.T if matrix.flags.f_contiguous else matrix)
 
 
@@ -85,15 +86,15 @@ class System:
         if _checks.is_sparse(hessian.matrix):
             sparse = hessian.matrix if sparse is None else sparse + hessian.matrix
         if dense or 2 * len(tall) >= p or p <= 100:
-            _memory.require(16.0 * p * p, f"ADMM on {p} variables", "Pass sparse matrices.")
+            memory.require(16.0 * p * p, f"ADMM on {p} variables", "Pass sparse matrices.")
             matrix = np.array(hessian.matrix, order="C") if dense else np.zeros((p, p))
             if sparse is not None:
                 entries = sparse.tocoo()
                 matrix[entries.row, entries.col] += entries.data
             self.cholesky = factor = _cholesky(matrix, diagonal, tall)
-            self._direct = partial(_linalg.cholesky_solve, factor)
+            self._direct = partial(linalg.cholesky_solve, factor)
         else:
-            if sparse is not None and _linalg.fills_in(sparse):
+            if sparse is not None and linalg.fills_in(sparse):
                 self._product, diagonal, sparse = product, diagonal + sparse.diagonal(), None
             solve = _sparse_solver(sparse, diagonal)
             if isinstance(root, ImplicitRoot):
@@ -172,13 +173,13 @@ def _split_rows(rows: Any, weights: Array) -> tuple[Any, Array]:
     # One full row would fill the whole product.
     full = np.diff(scaled.indptr) > max(30, rows.shape[1] // 10)
     thin = scaled[~full] if full.any() else scaled
-    return _linalg.product(thin.T, thin), scaled[full].toarray()
+    return linalg.product(thin.T, thin), scaled[full].toarray()
 
 
 def _cholesky(matrix: Array, diagonal: Array | float, tall: Array) -> Array:
     """The lower factor of ``matrix + diag(diagonal) + tall' tall``, in the memory of `matrix`."""
     np.fill_diagonal(matrix, matrix.diagonal() + diagonal)
-    return _linalg.cholesky(matrix, tall)
+    return linalg.cholesky(matrix, tall)
 
 
 def _sparse_solver(matrix: Any, diagonal: Array) -> Product:
@@ -195,7 +196,7 @@ def _sparse_solver(matrix: Any, diagonal: Array) -> Product:
         if inverse is None:
             raise np.linalg.LinAlgError
         return lambda right: np.array([*map(inverse, right)]) if right.ndim > 1 else inverse(right)
-    factor = _linalg.sparse_lu(matrix)
+    factor = linalg.sparse_lu(matrix)
     return lambda right: factor.solve(right.T).T
 
 
@@ -205,8 +206,8 @@ def _woodbury(solve: Product, tall: Array) -> Product:
         return solve
     tall = np.ascontiguousarray(tall)
     pulled = solve(tall)
-    factor = _cholesky(_linalg.product(tall, pulled.T), 1.0, tall[:0])
-    return lambda right: solve(right - _linalg.cholesky_solve(factor, pulled @ right) @ tall)
+    factor = _cholesky(linalg.product(tall, pulled.T), 1.0, tall[:0])
+    return lambda right: solve(right - linalg.cholesky_solve(factor, pulled @ right) @ tall)
 
 
 def _implicit_woodbury(solve: Product, root: ImplicitRoot, tall: Array) -> Product:
@@ -216,12 +217,12 @@ def _implicit_woodbury(solve: Product, root: ImplicitRoot, tall: Array) -> Produ
         return np.concatenate([root.times(vectors), vectors @ tall.T], axis=-1)
 
     n, p = len(root), tall.shape[1]
-    height = max(int(_memory.SMALL_COPY / (ROOT_COPIES * 8 * p)), 1)
+    height = max(int(memory.SMALL_COPY / (ROOT_COPIES * 8 * p)), 1)
     blocks = chain(root.row_blocks(height), [tall] if len(tall) else [])
     factor = _cholesky(np.vstack([times(solve(block)) for block in blocks]), 1.0, tall[:0])
 
     def direct(right: Array) -> Array:
-        weights = _linalg.cholesky_solve(factor, times(solve(right)))
+        weights = linalg.cholesky_solve(factor, times(solve(right)))
         return solve(right - root.transpose_times(weights[:n]) - weights[n:] @ tall)
 
     return direct

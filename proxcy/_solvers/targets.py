@@ -5,21 +5,22 @@ from functools import cache
 
 import numpy as np
 
-from proxcy import _checks, _memory
+from proxcy import _checks
+from proxcy._certificates.distance_bound import DistanceBound
+from proxcy._certificates.gap import certify_lifted, priced_norms
+from proxcy._datafits.least_squares import LeastSquaresFit
 from proxcy._designs.base import NonFiniteError
-from proxcy._metrics.dense import workspace
-from proxcy._metrics.dense_batch import BatchModel
-from proxcy._metrics.terms import Terms
-from proxcy._metrics.vertex import semidefinite_root
-from proxcy._problems.certificate import certify_lifted, priced_norms
-from proxcy._problems.least_squares import LeastSquaresFit
-from proxcy._problems.reach import Reach
-from proxcy._problems.start import vetted
+from proxcy._numerics import memory
+from proxcy._numerics.threads import parallel_map, single_blas, split
+from proxcy._quadratic.dense import workspace
+from proxcy._quadratic.dense_batch import BatchModel
+from proxcy._quadratic.vertex import semidefinite_root
 from proxcy._solvers import proximal_newton, select
-from proxcy._solvers.batch import Solutions
 from proxcy._solvers.driver import Options
 from proxcy._solvers.exact_structure import can_reach_a_vertex
-from proxcy._threads import parallel_map, single_blas, split
+from proxcy._solvers.solutions import Solutions
+from proxcy._solvers.starts import vetted
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 
 # On a support with a smaller relative pivot, a slope at round-off may hide a real fall.
@@ -63,7 +64,7 @@ def _gram_pays(fit: LeastSquaresFit, terms: Terms, count: int, options: Options)
         and count > 2
         and rows <= max(4 * p, 128)
         and fit.hessian_cost() + 40 * p * p < count * (6 * fit.pass_cost() + 1e6)
-        and _memory.fits(4 * workspace(p, terms))
+        and memory.fits(4 * workspace(p, terms))
     )
 
 
@@ -74,7 +75,7 @@ def _solve_on_gram(
     gram, typical, gradients = fit.design.gram(fit.weights), found.coefs[0].copy(), found.gradients
     assert gradients is not None
     count, tol = Y.shape[1], options.tol
-    proved, reach = np.zeros(count, bool), Reach(fit, gram, terms)
+    proved, reach = np.zeros(count, bool), DistanceBound(fit, gram, terms)
 
     rank = cache(lambda: len(semidefinite_root(gram)))
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from proxcy._datafits.base import Datafit
 from proxcy._kernels import optimality
-from proxcy._metrics.terms import Terms
-from proxcy._problems.datafit import Datafit
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 
 # With this few features, choosing among them costs more than it saves.

@@ -16,7 +16,6 @@ from proxcy._operators import deliver, packed
 from proxcy._typing import Array
 
 PUBLIC_MODULE = "proxcy.functions"
-EPSILON = float(np.finfo(np.float64).eps)
 
 
 class Function(abc.ABC):

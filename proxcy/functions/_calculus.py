@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks, _labels, _linalg
+from proxcy import _checks, _labels
+from proxcy._numerics import linalg
 from proxcy._typing import Array
 from proxcy.functions import _hessians
 from proxcy.functions._base import (
@@ -249,7 +250,7 @@ class PrecomposeOrthogonal(Derived):
             )
         if error > 1e-12 * norm(probe):
             for _ in range(2):  # Newton-Schulz steps to the nearest orthogonal matrix.
-                Q = _checks.matrix(1.5 * Q - _linalg.product(Q, _linalg.product(Q.T, Q)) / 2, "Q")
+                Q = _checks.matrix(1.5 * Q - linalg.product(Q, linalg.product(Q.T, Q)) / 2, "Q")
         self._set(Q=frozen(Q), _separable=False, _homogeneous=function._homogeneous)
 
     def _check_shape(self, x: Array) -> None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from proxcy import _linalg
+from proxcy._numerics import linalg
 from proxcy._operators import HUGE, ROOM
 from proxcy._typing import Array
 from proxcy.functions._base import (
@@ -111,15 +111,15 @@ class PSDCone(Homogeneous):
 
     def _value(self, x: Array) -> float:
         half = double(x) / 2
-        excess = max(max_norm(half - half.T), -_linalg.eigenvalues(half + half.T).min(initial=0))
+        excess = max(max_norm(half - half.T), -linalg.eigenvalues(half + half.T).min(initial=0))
         return indicator(within(excess, norm(x), x))
 
     def _prox(self, x: Array, step: float, out: Array | None) -> Array:
         if max_norm(x) > HUGE:
             return self._prox(x / ROOM, step, None) * ROOM
         half = double(x) / 2
-        values, vectors = _linalg.eigh(symmetric := half + half.T)
+        values, vectors = linalg.eigh(symmetric := half + half.T)
         if np.all(values >= 0):
             return symmetric
         root = vectors[:, values > 0] * np.sqrt(values[values > 0])
-        return _linalg.product(root, root.T)
+        return linalg.product(root, root.T)

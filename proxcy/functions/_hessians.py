@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from proxcy import _checks, _linalg
+from proxcy import _checks
+from proxcy._numerics import linalg
 
 
 def diagonal(values: Any, shape: tuple[int, ...]) -> Any:
@@ -45,4 +46,4 @@ def congruence(hessian: Any, basis: Any) -> Any:
         from scipy.sparse.linalg import aslinearoperator
 
         hessian, basis = aslinearoperator(hessian), aslinearoperator(basis)
-    return _linalg.product(_linalg.product(basis.T, hessian), basis)
+    return linalg.product(linalg.product(basis.T, hessian), basis)

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks, _labels, _linalg
+from proxcy import _checks, _labels
 from proxcy._kernels import projections, total_variation
+from proxcy._numerics import linalg
 from proxcy._operators import HUGE, ROOM, buffers, project_l1_ball
 from proxcy._typing import Array
 from proxcy.functions._base import (
@@ -163,15 +164,15 @@ class Nuclear(Norm):
         check_ndim(self, x, 2)
 
     def _value(self, x: Array) -> float:
-        return weighted_sum(self.weight, _linalg.singular_values(double(x)))
+        return weighted_sum(self.weight, linalg.singular_values(double(x)))
 
     def _shrink(self, x: Array, threshold: float) -> Array:
-        left, values, right = _linalg.svd(double(x))
+        left, values, right = linalg.svd(double(x))
         rank = np.count_nonzero(values > threshold)
-        return _linalg.product(left[:, :rank] * (values[:rank] - threshold), right[:rank])
+        return linalg.product(left[:, :rank] * (values[:rank] - threshold), right[:rank])
 
     def _gauge(self, y: Array) -> float:
-        return ratio(_linalg.singular_values(double(y)), self.weight)
+        return ratio(linalg.singular_values(double(y)), self.weight)
 
 
 class SortedL1(Homogeneous):

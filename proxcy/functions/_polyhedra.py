@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks, _labels, _linalg, _memory
+from proxcy import _checks, _labels
 from proxcy._errors import InfeasibleError
-from proxcy._kernels import nonnegative
+from proxcy._kernels import nnls
+from proxcy._numerics import linalg, memory
+from proxcy._numerics.constants import EPS
 from proxcy._typing import Array
 from proxcy.functions._base import (
-    EPSILON,
     Builtin,
     check_size,
     frozen,
@@ -36,7 +37,7 @@ def _system(A: Any, b: Any, labels: _labels.Labels, A_name: str, b_name: str) ->
 
 
 def _require_room(rows: int, columns: int) -> None:
-    _memory.require(
+    memory.require(
         40.0 * rows * columns,
         f"A dense projection onto {rows} constraints on {columns} entries",
         "Pass the matrix as A to proxcy.admm, with a Box for its limits.",
@@ -64,8 +65,8 @@ class _Equalities:
 
     def __init__(self, A: Any, b: Array, *, name: str) -> None:
         self.rows, self.targets = _unit_rows(A, b)
-        left, values, right = _linalg.svd(self.rows)
-        rank = np.count_nonzero(values > 4 * EPSILON * max(A.shape) * values.max(initial=0))
+        left, values, right = linalg.svd(self.rows)
+        rank = np.count_nonzero(values > 4 * EPS * max(A.shape) * values.max(initial=0))
         self.basis, self.dual = right[:rank], left[:, :rank] / values[:rank]
         self.origin = self.project(self.project(np.zeros(A.shape[1])))
         misses = np.abs(self.rows @ self.origin - self.targets)
@@ -275,10 +276,10 @@ class Polyhedron(LinearSet):
             names += [f"{name}[{i}]" for i in entries]
         equalities = _Equalities(*(eq or nothing), name="A_eq")
         # Within the equalities, x moves only along the part of each row that they leave free.
-        fixed = _linalg.product(rows, equalities.basis.T)
-        tangents = rows - _linalg.product(fixed, equalities.basis)
+        fixed = linalg.product(rows, equalities.basis.T)
+        tangents = rows - linalg.product(fixed, equalities.basis)
         # Nearly dependent equalities pass their round-off on to a row, much enlarged.
-        amplification = 1 + np.linalg.norm(_linalg.product(fixed, equalities.dual.T), axis=1) / 32
+        amplification = 1 + np.linalg.norm(linalg.product(fixed, equalities.dual.T), axis=1) / 32
         tangents[np.linalg.norm(tangents, axis=1) < 1e-13 * amplification] = 0
         self._set(_rows=rows, _levels=levels, _names=names, _bounded=bounded)
         self._set(_equalities=equalities, _tangents=tangents, _amplification=amplification)
@@ -295,7 +296,7 @@ class Polyhedron(LinearSet):
         z = self._equalities.project(x)
         excess = self._rows @ z - self._levels
         # Round-off must not make two constraints that only touch look contradictory.
-        noise = 256 * EPSILON * (max(norm(x), norm(z)) + np.abs(self._levels))
+        noise = 256 * EPS * (max(norm(x), norm(z)) + np.abs(self._levels))
         doubtful = excess - noise * self._amplification
         binding = self._binding(doubtful) if np.any(doubtful > 0) else np.zeros(0, np.intp)
         if binding.size:
@@ -309,7 +310,7 @@ class Polyhedron(LinearSet):
         """The point nearest to z at which the equalities and the `binding` rows hold exactly."""
         rows = np.vstack([self._equalities.rows, self._rows[binding]])
         levels = np.append(self._equalities.targets, self._levels[binding])
-        z = z - _linalg.lstsq(rows, rows @ z - levels, 1e-14)
+        z = z - linalg.lstsq(rows, rows @ z - levels, 1e-14)
         held = binding[self._bounded[binding] >= 0]
         entries = self._bounded[held]
         z[entries] = self._levels[held] * self._rows[held, entries] + 0.0
@@ -323,9 +324,9 @@ class Polyhedron(LinearSet):
             # A row with far more room than the move is long cannot bind, and would spoil the scale.
             near = np.flatnonzero(excess >= -1e8 * unit)
             system = np.vstack([self._tangents[near].T, excess[near] / unit])
-            multipliers = nonnegative.solve(system, target)
+            multipliers = nnls.solve(system, target)
             force, gain = self._tangents[near].T @ multipliers, system[-1] @ multipliers
-            if norm(force) <= 64 * EPSILON * multipliers.sum() and gain > 0:
+            if norm(force) <= 64 * EPS * multipliers.sum() and gain > 0:
                 # Farkas: these rows add up to 0 <= a negative number.
                 clash = near[multipliers > 1e-9 * max_norm(multipliers)]
                 equal = self._equalities.basis.size and norm(multipliers @ self._rows[near]) > 1e-9

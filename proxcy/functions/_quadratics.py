@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks, _labels, _linalg
+from proxcy import _checks, _labels
+from proxcy._numerics import linalg
+from proxcy._numerics.constants import EPS
 from proxcy._typing import Array
 from proxcy.functions import _hessians
 from proxcy.functions._base import (
-    EPSILON,
     Builtin,
     check_size,
     frozen,
@@ -105,17 +106,17 @@ class LeastSquares(Factorised):
 
     @cached_property
     def _gram(self) -> Any:
-        return _linalg.product(self.A.T, self.A)
+        return linalg.product(self.A.T, self.A)
 
     @cached_property
     def _row_gram(self) -> Any:
-        return _linalg.product(self.A, self.A.T)
+        return linalg.product(self.A, self.A.T)
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array, Array]:
         """Non-zero singular values, their right vectors, and b in the left ones."""
-        left, values, right = _linalg.svd(self.A)
-        rank = np.count_nonzero(values > 4 * EPSILON * values.max(initial=0))
+        left, values, right = linalg.svd(self.A)
+        rank = np.count_nonzero(values > 4 * EPS * values.max(initial=0))
         return values[:rank], right[:rank], self.b @ left[:, :rank]
 
     def _solver(self, step: float) -> Solver:
@@ -132,7 +133,7 @@ class LeastSquares(Factorised):
         with np.errstate(over="ignore", invalid="ignore"):
             gram = self._row_gram if wide else self._gram
             mild = step * _row_sum_norm(gram) <= STIFF
-        if not mild and _linalg.fills_in(gram):
+        if not mild and linalg.fills_in(gram):
             return partial(damped_lsmr, A, b, step=step)
         if not mild:
             return self._stiff_solver(step)
@@ -154,7 +155,7 @@ class LeastSquares(Factorised):
         rows, columns = A.shape
         damping = 1 / math.sqrt(step)
         upper, lower = (_hessians.diagonal(damping, (size,)) for size in A.shape)
-        factor = _linalg.sparse_lu(block_array([[upper, A], [A.T, -lower]]), symmetric=False)
+        factor = linalg.sparse_lu(block_array([[upper, A], [A.T, -lower]]), symmetric=False)
         return lambda x: x + factor.solve(np.append(b - A @ x, np.zeros(columns)))[rows:]
 
     def _conjugate(self, y: Array) -> float | None:
@@ -224,8 +225,8 @@ class Quadratic(Factorised):
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array]:
-        values, vectors = _linalg.eigh(self.P)
-        return values * (values > 8 * EPSILON * max_norm(values)), vectors
+        values, vectors = linalg.eigh(self.P)
+        return values * (values > 8 * EPS * max_norm(values)), vectors
 
     def _solver(self, step: float) -> Solver:
         pull = step * self.q
@@ -259,7 +260,7 @@ def _is_definite(matrix: Array, shift: Array) -> bool:
     """Whether ``matrix + diag(shift)`` is. It overwrites `matrix`."""
     np.fill_diagonal(matrix, matrix.diagonal() + shift)
     try:
-        _linalg.cholesky(matrix)
+        linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         return False
     return True
@@ -274,7 +275,7 @@ def _is_semidefinite(P: Any) -> bool:
     if isinstance(P, np.ndarray):
         return _is_definite(P.copy(), shift)
     try:
-        factor = _linalg.sparse_lu(P + _hessians.diagonal(shift, shift.shape))
+        factor = linalg.sparse_lu(P + _hessians.diagonal(shift, shift.shape))
     except np.linalg.LinAlgError:
         return False
     return bool(np.all(factor.U.diagonal() > 0) and np.array_equal(factor.perm_r, factor.perm_c))

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from proxcy import _checks, _linalg
+from proxcy import _checks
 from proxcy._errors import warn_unconverged
+from proxcy._numerics import linalg
 from proxcy._typing import Array
 from proxcy.functions import _hessians
 from proxcy.functions._base import max_norm
@@ -21,11 +22,11 @@ def shifted_solver(matrix: Any, step: float) -> Solver:
     system = step * matrix
     if _checks.is_sparse(system):
         system = system + _hessians.diagonal(1.0, system.shape[:1])
-        if _linalg.fills_in(system):
+        if linalg.fills_in(system):
             return partial(_conjugate_gradients, system)
-        return _linalg.sparse_lu(system).solve
+        return linalg.sparse_lu(system).solve
     system.flat[:: len(system) + 1] += 1
-    return partial(_linalg.cholesky_solve, _linalg.cholesky(system))
+    return partial(linalg.cholesky_solve, linalg.cholesky(system))
 
 
 def _conjugate_gradients(system: Any, right: Array) -> Array:
@@ -66,12 +67,12 @@ def newton_solve(hessian: Any, step: float, residual: Array) -> Array:
         system.flat[:: len(system) + 1] += 1 + 1e-14 * system.diagonal()
         _checks.require_finite(system, "step times the Hessian")
         try:
-            return _linalg.cholesky_solve(_linalg.cholesky(system), residual)
+            return linalg.cholesky_solve(linalg.cholesky(system), residual)
         except np.linalg.LinAlgError:
             raise ValueError("The Hessian is not positive semidefinite at x.") from None
     from scipy.sparse.linalg import cg
 
     system = _hessians.add([step * hessian, _hessians.diagonal(1.0, residual.shape)])
-    if _checks.is_sparse(system) and not _linalg.fills_in(system):
-        return _linalg.sparse_lu(system, symmetric=False).solve(residual)
+    if _checks.is_sparse(system) and not linalg.fills_in(system):
+        return linalg.sparse_lu(system, symmetric=False).solve(residual)
     return cg(system, residual, rtol=1e-8)[0]

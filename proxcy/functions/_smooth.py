@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks, _labels, _linalg
+from proxcy import _checks, _labels
 from proxcy._errors import warn_unconverged
+from proxcy._numerics import linalg
 from proxcy._typing import Array
 from proxcy.functions import _hessians
 from proxcy.functions._base import Builtin, check_size, checked_result, double, frozen, norm, vector
@@ -172,7 +173,7 @@ class Logistic(Builtin):
         roots = decay / (1 + decay**2)
         if isinstance(self.A, np.ndarray):
             rows = roots[:, None] * self.A
-            return _linalg.product(rows.T, rows)
+            return linalg.product(rows.T, rows)
         return _hessians.congruence(_hessians.diagonal(roots**2, roots.shape), self.A)
 
 

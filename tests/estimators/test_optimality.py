@@ -10,7 +10,7 @@ from sklearn.datasets import load_iris
 from sklearn.exceptions import ConvergenceWarning
 
 import proxcy
-from proxcy import _memory
+from proxcy._numerics import memory
 
 CONSTRAINTS = {
     "box": {"bounds": (-0.2, 0.5)},
@@ -195,7 +195,7 @@ def test_auto_turns_to_a_leaner_method_when_the_working_set_outgrows_memory(monk
     X, y = rng.standard_normal((20, 200)), rng.standard_normal(20)
     model = proxcy.GroupLasso(0.1, groups=50, tol=1e-10)
     expected = model.fit(X, y).coef_
-    monkeypatch.setattr(_memory, "fits", lambda size: size < 5e4)
+    monkeypatch.setattr(memory, "fits", lambda size: size < 5e4)
     np.testing.assert_allclose(model.fit(X, y).coef_, expected, atol=1e-6)
     assert model.solver_ == "proximal_gradient"
     with pytest.raises(MemoryError, match="GB"):

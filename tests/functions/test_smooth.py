@@ -7,16 +7,16 @@ from numpy.testing import assert_allclose
 from scipy.sparse.linalg import aslinearoperator
 from sklearn.exceptions import ConvergenceWarning
 
-from proxcy import _linalg
 from proxcy import functions as F
+from proxcy._numerics import linalg
 
 STORAGE = [np.asarray, sp.csc_array, aslinearoperator]
 
 
 @pytest.mark.parametrize("shape", [(30, 4), (4, 30)])
 def test_least_squares_factorises_the_smaller_side_once_a_step(shape, monkeypatch):
-    rng, sizes, factor = np.random.default_rng(0), [], _linalg.cholesky
-    monkeypatch.setattr(_linalg, "cholesky", lambda a: sizes.append(len(a)) or factor(a))
+    rng, sizes, factor = np.random.default_rng(0), [], linalg.cholesky
+    monkeypatch.setattr(linalg, "cholesky", lambda a: sizes.append(len(a)) or factor(a))
     g = F.LeastSquares(rng.standard_normal(shape), rng.standard_normal(shape[0]))
     for step in (1.0, 1.0, 1.0, 2.0, 2.0):
         g.prox(rng.standard_normal(shape[1]), step)

@@ -7,10 +7,11 @@ from building import correlated_data, least_squares_optimum, make_rows, make_ter
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import isotonic_regression
 
-from proxcy import InfeasibleError, _memory
-from proxcy._metrics.terms import Groups, Rows
+from proxcy import InfeasibleError
+from proxcy._numerics import memory
 from proxcy._solvers import select, systems
 from proxcy._solvers.driver import LIMIT, Options
+from proxcy._terms.terms import Groups, LinearConstraints
 
 P = 60
 METHODS = ["proximal_gradient", "admm"]
@@ -26,7 +27,7 @@ def total(p, value=1.0):
 
 def chain(p, lower=-np.inf, l1=0.0):
     steps = sp.eye_array(p, format="csr")[1:] - sp.eye_array(p, format="csr")[:-1]
-    return Rows(steps, *(np.full(p - 1, value) for value in (lower, np.inf, l1)))
+    return LinearConstraints(steps, *(np.full(p - 1, value) for value in (lower, np.inf, l1)))
 
 
 WITH_PROX = {
@@ -72,7 +73,7 @@ def test_agrees_with_cvxpy(method, name, n):
     found = solve(squares(sp.csr_array(X) if n == 25 else X, y), terms, method, max_iter=5000)
     assert found.converged and found.method == method and found.n_iter > 1
     assert_feasible(terms, found.coef)
-    objective = np.mean((X @ found.coef + found.intercept - y) ** 2) / 2 + terms.penalty(found.coef)
+    objective = np.mean((X @ found.coef + found.intercept - y) ** 2) / 2 + terms.value(found.coef)
     assert -1e-8 <= objective - least_squares_optimum(X, y, terms) <= found.certificate.gap + 1e-8
 
 
@@ -199,6 +200,6 @@ def test_the_table(monkeypatch):
         select.choose(fit, WITHOUT["long-short"], "proximal_gradient")
     with pytest.raises(ValueError, match="solver must be one of 'auto', .*'lars'"):
         select.choose(fit, WITH_PROX["lasso"], "lars")
-    monkeypatch.setattr(_memory, "fits", lambda size: size < 1e4)
+    monkeypatch.setattr(memory, "fits", lambda size: size < 1e4)
     assert select.choose(fit, WITH_PROX["l2 ball"], "auto") == "proximal_gradient"
     assert select.choose(fit, WITHOUT["monotone"], "auto") == "admm"

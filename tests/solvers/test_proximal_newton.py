@@ -14,15 +14,15 @@ from building import (
 )
 from numpy.testing import assert_allclose
 
-from proxcy import _memory
+from proxcy._datafits.multinomial import MultinomialFit
 from proxcy._designs import make_design
-from proxcy._metrics.terms import Groups
-from proxcy._problems.multinomial import MultinomialFit
-from proxcy._solvers import pilot
+from proxcy._numerics import memory
+from proxcy._solvers import support_guess
 from proxcy._solvers.driver import LIMIT, Options
 from proxcy._solvers.path import solve_path
 from proxcy._solvers.select import solve
 from proxcy._solvers.targets import solve_targets
+from proxcy._terms.terms import Groups
 
 TIGHT = Options("proximal_newton", 1e-10)
 
@@ -64,7 +64,7 @@ def test_a_sparse_lasso_with_and_without_room_for_a_gram_block(room, monkeypatch
     X = sp.random(1500, 4000, 0.01, "csc", random_state=0)
     y = X[:, :300] @ rng.standard_normal(300) + rng.standard_normal(1500) / 5
     if not room:
-        monkeypatch.setattr(_memory, "fits", lambda size: False)
+        monkeypatch.setattr(memory, "fits", lambda size: False)
     terms = make_terms(4000, largest_alpha(X, y) / 100)
     found = solve(squares(X, y), terms, TIGHT)
     assert found.converged and np.count_nonzero(found.coef) > 500
@@ -89,8 +89,8 @@ def test_a_guessed_support_leads_to_the_optimum(cuts):
     (X, y), rng = correlated_data(500, 260, 0.9), np.random.default_rng(1)
     rows = make_rows(rng.random((cuts, 260)), upper=1.0) if cuts else None
     fit, terms = squares(X, y), make_terms(260, lower=0, rows=rows)
-    assert pilot.pays(fit, terms)
-    assert 0 < np.count_nonzero(pilot.guess(fit, terms)[0]) < 130
+    assert support_guess.pays(fit, terms)
+    assert 0 < np.count_nonzero(support_guess.guess(fit, terms)[0]) < 130
     found = solve(fit, terms, TIGHT)
     assert found.converged and found.n_iter <= 3
     assert found.certificate.objective == pytest.approx(
@@ -101,7 +101,7 @@ def test_a_guessed_support_leads_to_the_optimum(cuts):
 def test_a_guessed_support_that_cannot_meet_the_rows_is_widened():
     X, y = correlated_data(500, 260, 0.9)
     fit, terms = squares(X, y), make_terms(260, lower=0)
-    left_out = pilot.guess(fit, terms)[0] == 0
+    left_out = support_guess.guess(fit, terms)[0] == 0
     terms = make_terms(260, lower=0, rows=make_rows(left_out, 1.0, 1.0))
     found = solve(fit, terms, TIGHT, 1.0 * ~left_out)
     assert found.converged and found.coef[left_out].sum() == pytest.approx(1, abs=1e-14)

@@ -3,9 +3,9 @@
 import cvxpy as cp
 import numpy as np
 
+from proxcy._datafits.least_squares import LeastSquaresFit
 from proxcy._designs import make_design
-from proxcy._metrics.terms import Rows, Terms
-from proxcy._problems.least_squares import LeastSquaresFit
+from proxcy._terms.terms import LinearConstraints, Terms
 
 
 def make_terms(p, l1=0.0, l2=0.0, lower=-np.inf, upper=np.inf, **others):
@@ -14,7 +14,9 @@ def make_terms(p, l1=0.0, l2=0.0, lower=-np.inf, upper=np.inf, **others):
 
 def make_rows(matrix, lower=-np.inf, upper=np.inf, l1=0.0, sources=()):
     matrix = np.atleast_2d(np.asarray(matrix, float))
-    return Rows(matrix, *(np.zeros(len(matrix)) + value for value in (lower, upper, l1)), sources)
+    return LinearConstraints(
+        matrix, *(np.zeros(len(matrix)) + value for value in (lower, upper, l1)), sources
+    )
 
 
 def squares(X, y, fit_intercept=True, weights=None):

@@ -1,0 +1,1 @@
+"""Proofs: of optimality, of infeasibility, and that no optimum exists."""

@@ -1,0 +1,1 @@
+"""The smooth side of a problem: a loss on a design."""

@@ -1,0 +1,1 @@
+"""Data fits whose rows Dask holds in blocks."""

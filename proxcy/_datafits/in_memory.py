@@ -1,0 +1,143 @@
+"""Data fits that are a weighted mean of one loss a row, over a design in this process."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
+
+import numpy as np
+from scipy.linalg import qr
+
+from proxcy._datafits.base import Datafit, Point
+from proxcy._designs.base import Design, Survey, shallow_copy
+from proxcy._numerics.threads import interruptible
+from proxcy._quadratic.matrix_free import MatrixFreeModel
+from proxcy._typing import Array
+
+# Keeps a row's curvature positive, so that its gradient can be divided by the root of it.
+ROOT_DAMPING = 1e-12
+
+
+def unit_weights(weights: Array | None, n_samples: int) -> Array:
+    """Row weights that sum to one."""
+    if weights is None:
+        return np.full(n_samples, 1 / n_samples)
+    weights = weights / weights.max()
+    return weights / weights.sum()
+
+
+class RowFit(Datafit):
+    """What least squares and the other losses share. A point's state starts with its
+    `weighted_slopes`: the rows' weights times their losses' derivatives.
+    """
+
+    local = factorable = True
+
+    def __init__(self, survey: Survey, weights: Array, fit_intercept: bool) -> None:
+        self.design, self.weights, self.fit_intercept = survey.design, weights, fit_intercept
+        self.n_samples, self.n_features = self.design.n_samples, self.design.n_features
+        self.norms, self.deviations = survey.norms, survey.deviations
+        self.means = survey.means if fit_intercept else np.zeros(self.n_features)
+
+    def row_curvatures(self, point: Point, damping: float) -> Array:
+        """The rows' weights in the Hessian."""
+        return self.weights
+
+    def _restricted(self, design: Design, columns: Array) -> Self:
+        other = shallow_copy(self)
+        other.design, other.n_features = design, len(columns)
+        other.norms, other.deviations = self.norms[columns], self.deviations[columns]
+        other.means = self.means[columns]
+        return other
+
+    def take(self, columns: Array) -> Self:
+        return self._restricted(self.design.take(columns), columns)
+
+    def selector(self) -> Callable[[Array], Datafit]:
+        select = self.design.selector()
+        return lambda columns: self._restricted(select(columns), columns)
+
+    def by_columns(self) -> Self:
+        other = shallow_copy(self)
+        other.design = self.design.by_columns()
+        return other
+
+    def pass_cost(self) -> float:
+        return self.design.entries
+
+    def hessian_cost(self, start: int = 0) -> float:
+        return self.design.gram_cost(start)
+
+    def gradient(self, point: Point) -> Array:
+        return self.design.rmatvec(point.state.weighted_slopes)
+
+    def _drift(self, curvatures: Array) -> Array | None:
+        """The columns' means under the Hessian's weights, which the intercept takes out."""
+        if self.quadratic or not self.fit_intercept or not curvatures.any():
+            return None
+        return self.design.rmatvec(curvatures) / curvatures.sum()
+
+    def hessian(self, point: Point, start: int = 0, damping: float = 0.0) -> Array:
+        curvatures = self.row_curvatures(point, damping)
+        return self.design.less(self._drift(curvatures)).gram(curvatures, start)
+
+    def matrix_free(self, point: Point, damping: float = 0.0) -> MatrixFreeModel:
+        design, curvatures = self.design.by_columns(), self.row_curvatures(point, damping)
+        known = self.norms**2 if self.quadratic else None
+        sweeper, diagonal = design.sweeper(curvatures, self.fit_intercept, known)
+        stored, shares = design.without_offset(), curvatures / max(curvatures.sum(), 1e-300)
+
+        def pull_back(image: Array) -> Array:
+            return stored.rmatvec(image - shares * image.sum() if self.fit_intercept else image)
+
+        return MatrixFreeModel(
+            sweeper, diagonal, self.n_samples, lambda d: curvatures * stored.matvec(d), pull_back
+        )
+
+    def implicit_root(self, point: Point) -> "ImplicitRoot":
+        curvatures = self.row_curvatures(point, ROOT_DAMPING)
+        return ImplicitRoot(self.design.less(self._drift(curvatures)), np.sqrt(curvatures))
+
+    def square_root(self, point: Point) -> tuple[Array, Array]:
+        curvatures = self.row_curvatures(point, ROOT_DAMPING)
+        design = self.design.less(self._drift(curvatures))
+        triangle = triangle_of(design, curvatures, point.state.weighted_slopes)
+        return triangle[:, :-1], triangle[:, -1]
+
+
+@dataclass(frozen=True, slots=True)
+class ImplicitRoot:
+    """``R = diag(scales) Z``, never formed, where ``R' R`` is the Hessian."""
+
+    design: Design
+    scales: Array
+
+    def __len__(self) -> int:
+        return len(self.scales)
+
+    def times(self, vectors: Array) -> Array:
+        """``R v``, for a vector or for each row of a matrix."""
+        product = self.design.matvec if vectors.ndim == 1 else self.design.matmat
+        return self.scales * product(np.ascontiguousarray(vectors))
+
+    def transpose_times(self, vector: Array) -> Array:
+        return self.design.rmatvec(self.scales * vector)
+
+    def row_blocks(self, height: int) -> Iterator[Array]:
+        for rows, block in self.design.row_blocks(height):
+            yield self.scales[rows, None] * block
+
+
+def triangle_of(design: Design, curvatures: Array, weighted_slopes: Array) -> Array:
+    """`Datafit.square_root`'s R with its r as a last column, from the design's rows."""
+    roots, p = np.sqrt(curvatures), design.n_features
+    targets = np.divide(weighted_slopes, roots, out=0 * roots, where=roots > 0)
+    triangle = np.zeros((0, p + 1))
+    for rows, block in design.row_blocks():
+        stack = np.empty((len(triangle) + len(block), p + 1), order="F")
+        stack[: len(triangle)] = triangle
+        np.multiply(block, roots[rows, None], out=stack[len(triangle) :, :p])
+        stack[len(triangle) :, p] = targets[rows]
+        factorise = partial(qr, stack, overwrite_a=True, mode="raw", check_finite=False)
+        triangle = interruptible(factorise, 4.0 * stack.size * min(stack.shape))[1]
+    return triangle

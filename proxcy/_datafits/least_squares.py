@@ -1,0 +1,185 @@
+"""Half the weighted mean squared residual: from the rows of X, or from X'X and X'y alone."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from proxcy import _checks
+from proxcy._datafits.base import Datafit, Point
+from proxcy._datafits.in_memory import RowFit, unit_weights
+from proxcy._designs.base import Design, shallow_copy
+from proxcy._designs.dense import DenseDesign
+from proxcy._typing import Array
+
+
+class _Residuals(NamedTuple):
+    weighted_slopes: Array
+    at_zero: bool
+
+
+def centre(y: Array, weights: Array) -> tuple[Array, Array]:
+    """Take the weighted mean out of the last axis, leaving exact zeros of a constant."""
+    anchor = y[..., weights.argmax(), None]
+    centred = y - anchor
+    drift = (centred @ weights)[..., None]
+    centred -= drift
+    return centred, (anchor + drift)[..., 0]
+
+
+class LeastSquaresFit(RowFit):
+    """`y` is float64, and `weights` (or None) are finite, non-negative and not all zero.
+
+    Building one makes the first pass over X, which raises `NonFiniteError` if need be.
+    """
+
+    quadratic = True
+
+    def __init__(
+        self, design: Design, y: Array, weights: Array | None = None, fit_intercept: bool = True
+    ) -> None:
+        self.weights, self.fit_intercept = unit_weights(weights, len(y)), fit_intercept
+        self._aim(y)
+        survey = design.survey(self.weights, self.weights * self.y, fit_intercept)
+        super().__init__(survey, self.weights, fit_intercept)
+        self.cross = survey.cross
+
+    def _aim(self, y: Array) -> None:
+        _checks.require_finite(y, "y")
+        self.y, mean = centre(y, self.weights) if self.fit_intercept else (y, np.zeros(()))
+        self.y_mean = float(mean)
+        with np.errstate(over="ignore"):
+            self.y_norm = float(np.sqrt((self.weights * self.y) @ self.y))
+        if not (1e-145 < self.y_norm < 1e145 or not (self.weights * self.y).any()):
+            raise ValueError(
+                "y has values too large or too small to square in float64. Rescale it."
+            )
+
+    def with_target(self, y: Array) -> Self:
+        """The fit of another target to the same design."""
+        other = shallow_copy(self)
+        other._aim(y)
+        other.cross = self.design.rmatvec(other.weights * other.y)
+        return other
+
+    def moments(self, Y: Array) -> tuple[Array, Array, Array]:
+        """The `cross` (a row each), `y_norm` and `y_mean` that each column of Y would have."""
+        weights = self.weights
+        survey = DenseDesign.wrap(Y).survey(weights, np.zeros(len(weights)), self.fit_intercept)
+        means = survey.means if self.fit_intercept else np.zeros(Y.shape[1])
+        return self.design.cross(survey.design, weights), survey.norms, means
+
+    def _restricted(self, design: Design, columns: Array) -> Self:
+        other = super()._restricted(design, columns)
+        other.cross = self.cross[columns]
+        return other
+
+    def evaluate(self, coef: Array, near: Point | None = None) -> Point:
+        at_zero = not coef.any()
+        residuals = -self.y if at_zero else self.design.matvec(coef) - self.y
+        slopes = self.weights * residuals
+        return Point(
+            float(slopes @ residuals) / 2,
+            self.y_mean - float(self.means @ coef),
+            self.magnitude(coef, self.y_norm),
+            1.0,
+            _Residuals(slopes, at_zero),
+        )
+
+    def gradient(self, point: Point) -> Array:
+        return -self.cross if point.state.at_zero else super().gradient(point)
+
+    def dual_gap(self, point: Point, scale: float) -> float:
+        return (1 - scale) ** 2 * point.value
+
+    def evaluate_many(self, coefs: Array) -> tuple[Array, Array]:
+        """The value for each row of `coefs`, and what `gradients` needs of it."""
+        residuals = self.design.matmat(coefs)
+        residuals -= self.y
+        slopes = residuals * self.weights
+        return np.einsum("ij,ij->i", slopes, residuals) / 2, slopes
+
+    def gradients(self, states: Array) -> Array:
+        return self.design.rmatmat(states)
+
+    def reduced(self) -> "GramFit":
+        """The same function, from one Gram matrix of every column."""
+        gram = self.design.gram(self.weights)
+        return GramFit(
+            gram,
+            self.cross,
+            self.y_norm**2,
+            self.n_samples,
+            self.means,
+            self.y_mean,
+            self.deviations,
+        )
+
+
+class GramFit(Datafit):
+    """``(w' gram w - 2 cross' w + y_square) / 2``, from weighted means of products.
+
+    With an intercept the products are of centred columns, and `means` and `y_mean` give it back;
+    without one those two are zero. The value carries round-off of ``eps * magnitude**2``.
+    """
+
+    quadratic = True
+
+    def __init__(
+        self,
+        gram: Array,
+        cross: Array,
+        y_square: float,
+        n_samples: int,
+        means: Array,
+        y_mean: float,
+        deviations: Array,
+    ) -> None:
+        self.gram = gram.T if gram.flags.f_contiguous else gram
+        self.cross, self.y_square, self.y_norm = cross, y_square, float(np.sqrt(y_square))
+        self.means, self.y_mean, self.deviations = means, y_mean, deviations
+        self.n_samples, self.n_features = n_samples, len(cross)
+        self.norms = np.sqrt(np.maximum(gram.diagonal(), 0))
+        self.columns = np.arange(self.n_features)
+
+    def take(self, columns: Array) -> Self:
+        other = shallow_copy(self)
+        other.columns, other.n_features = self.columns[columns], len(columns)
+        other.norms, other.deviations = self.norms[columns], self.deviations[columns]
+        other.means = self.means[columns]
+        return other
+
+    def evaluate_many(self, coefs: Array) -> tuple[Array, Array]:
+        """The value for each row of `coefs`, and what `gradients` needs of it."""
+        changes, slopes = self._about_origin(coefs)
+        return np.maximum(self.y_square / 2 + changes, 0), slopes
+
+    def _about_origin(self, coefs: Array) -> tuple[Array, Array]:
+        """Each value less that at zero, and each gradient along every feature."""
+        used = np.flatnonzero(coefs.any(axis=0))
+        coefs, columns = coefs[:, used], self.columns[used]
+        slopes = coefs @ self.gram[columns] - self.cross
+        linear = np.einsum("ij,ij->i", coefs, slopes[:, columns] - self.cross[columns])
+        return linear / 2, slopes
+
+    def gradients(self, states: Array) -> Array:
+        return states.take(self.columns, axis=-1)
+
+    def evaluate(self, coef: Array, near: Point | None = None) -> Point:
+        values, slopes = self.evaluate_many(coef[None])
+        intercept = self.y_mean - float(self.means @ coef)
+        return Point(float(values[0]), intercept, self.magnitude(coef, self.y_norm), 1.0, slopes[0])
+
+    def gradient(self, point: Point) -> Array:
+        return self.gradients(point.state)
+
+    def hessian(self, point: Point, start: int = 0, damping: float = 0.0) -> Array:
+        return self.gram.take(self.columns[start:], axis=0).take(self.columns, axis=1).T
+
+    def dual_gap(self, point: Point, scale: float) -> float:
+        return (1 - scale) ** 2 * point.value
+
+    def pass_cost(self) -> float:
+        return self.n_features * len(self.gram)
+
+    def hessian_cost(self, start: int = 0) -> float:
+        return 4 * self.n_features * (self.n_features - start)

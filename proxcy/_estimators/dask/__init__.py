@@ -1,0 +1,1 @@
+"""Dask input, behind the same interface as data in memory."""

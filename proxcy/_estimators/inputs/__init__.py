@@ -1,0 +1,1 @@
+"""Data and arguments as users bring them, checked and made plain."""

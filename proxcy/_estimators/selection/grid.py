@@ -1,0 +1,123 @@
+"""The automatic grid of alphas, which starts where the solution first moves."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from proxcy import _checks
+from proxcy._datafits.base import Datafit
+from proxcy._solvers import select
+from proxcy._solvers.driver import Options
+from proxcy._terms.terms import Terms
+from proxcy._typing import Array
+
+EXACT = Options(tol=1e-13)
+# The relative accuracy of a first alpha that has to be searched for.
+WIDTH = 1e-4
+
+
+def alpha_grid(fit: Datafit, terms: Terms, alphas: Any, eps: Any) -> Array:
+    """Decreasing alphas, from a list of them or from their number."""
+    eps = _checks.positive(eps, "eps")
+    if not isinstance(alphas, int | np.integer) or isinstance(alphas, bool):
+        alphas = _checks.weights(alphas, "alphas")
+        if np.ndim(alphas) != 1 or len(alphas) == 0:
+            raise ValueError("alphas must be an integer, or a list of one or more penalties.")
+        return np.sort(alphas)[::-1].copy()
+    if alphas < 1:
+        raise ValueError(f"alphas must be at least 1, got {alphas}.")
+    if terms.l2.any() and not terms.l1.any() and terms.groups is None:
+        raise ValueError(
+            "With l1_ratio=0 the solution moves at every alpha, so there is no automatic grid. "
+            "Pass the values to try as alphas."
+        )
+    first = first_alpha(fit, terms)
+    if first == 0:  # every alpha gives the same solution
+        return np.full(alphas, np.finfo(float).resolution)
+    return np.sort(first * eps ** (np.arange(alphas) / max(alphas - 1, 1)))[::-1].copy()
+
+
+def first_alpha(fit: Datafit, terms: Terms) -> float:
+    """The least alpha above which the solution stays where it is."""
+    coef = terms.clip(np.zeros(fit.n_features))
+    if terms.coupled:
+        return _search(fit, terms, coef)
+    held = terms.l1 > 0
+    if terms.groups is not None:
+        held |= terms.groups.covered
+    if not held.all():
+        free = np.flatnonzero(~held)
+        unpenalised = replace(terms, groups=None).take(free)
+        coef[free] = select.solve(fit.take(free), unpenalised, EXACT).coef
+    gradient = fit.gradient(fit.evaluate(coef))
+    # Only a pull away from zero, and into the box, can move a coefficient.
+    pulls = np.abs(gradient) * np.where(gradient < 0, coef < terms.upper, coef > terms.lower)
+    if terms.groups is not None:
+        return _first_group_alpha(terms, pulls * held)
+    return float((pulls[held] / (terms.l1 + terms.l2 * np.abs(coef))[held]).max(initial=0))
+
+
+def _first_group_alpha(terms: Terms, pulls: Array) -> float:
+    """Bisect for the alpha at which what the L1 share leaves of the pulls outgrows a group."""
+    groups = terms.groups
+    assert groups is not None
+    resistance = terms.l1 + groups.weights[groups.labels] * groups.scale
+    low = float((pulls[pulls > 0] / resistance[pulls > 0]).max(initial=0))
+    high = low * len(pulls)
+    for _ in range(60):
+        alpha = np.sqrt(low) * np.sqrt(high)
+        needed = groups.dual_norms(np.maximum(pulls - alpha * terms.l1, 0))
+        low, high = (alpha, high) if (needed > alpha * groups.weights).any() else (low, alpha)
+    return high
+
+
+def _search(fit: Datafit, terms: Terms, coef: Array) -> float:
+    """With multipliers there is no formula, so find where the penalty leaves its least value.
+
+    If it never does (the L1 norm is constant on a simplex), take the alpha without constraints.
+    """
+    rows = terms.rows
+    weights = terms.l1 if rows is None else terms.l1 + abs(rows.matrix).T @ rows.l1
+    pulls = np.abs(fit.gradient(fit.evaluate(coef)))[weights > 0]
+    guess = float((pulls / weights[weights > 0]).max(initial=0))
+    if guess == 0:
+        return 0.0
+    if coef.any() or not terms.admits(coef):  # a ridge share then moves it at every alpha
+        terms = replace(terms, l2=np.zeros_like(terms.l2))
+
+    noise = 0.0
+
+    def penalty(alpha: float) -> float:
+        nonlocal coef, noise
+        coef = select.solve(fit, terms.scaled(alpha), EXACT, coef).coef
+        # A warm start leaves round-off at the scale of the solutions before it.
+        noise = max(noise, 1e-10 * float(weights @ np.abs(coef)))
+        return terms.value(coef)
+
+    def moved(value: float) -> bool:
+        return value - least > noise
+
+    high = 100 * guess
+    value = penalty(high)
+    for _ in range(6):
+        least = penalty(100 * high) if value else 0.0
+        if not moved(value):
+            break
+        high, value = 100 * high, least
+    while not moved(value := penalty(high / 4)):
+        high /= 4
+        if high < 1e-6 * guess:
+            return guess
+    low, crossing = high / 4, np.inf
+    while high > low * (1 + WIDTH):
+        alpha = crossing if crossing <= high * (1 + WIDTH) else np.sqrt(low) * np.sqrt(high)
+        alpha = min(max(alpha, low * (1 + WIDTH / 2)), high * (1 - WIDTH / 2))
+        if moved(new := penalty(alpha)):
+            # The penalty is piecewise linear in alpha, or nearly so.
+            rate = (value - new) / (alpha - low)
+            crossing = alpha + (new - least) / rate if rate > 0 else np.inf
+            low, value = alpha, new
+        else:
+            high = alpha
+    return float(high)

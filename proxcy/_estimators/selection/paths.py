@@ -1,0 +1,171 @@
+"""The solutions of any estimator along a sequence of alphas."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from threading import Lock
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+
+from proxcy._estimators import finish
+from proxcy._estimators.base import LinearModel, Problem
+from proxcy._estimators.docs import documented
+from proxcy._estimators.inputs.arrays import read_target
+from proxcy._estimators.inputs.data import Data
+from proxcy._estimators.selection.grid import alpha_grid
+from proxcy._numerics.threads import single_blas
+from proxcy._solvers.path import solve_path
+from proxcy._solvers.solutions import Solutions
+from proxcy._solvers.starts import vetted
+from proxcy._typing import Array
+
+Progress = Callable[[int], object]
+
+
+@dataclass(frozen=True, eq=False)
+class RegularizationPath:
+    """What `regularization_path` returns. The first axis of each array runs along the alphas.
+
+    Attributes
+    ----------
+    alphas : ndarray
+        Decreasing.
+    coefs, intercepts, dual_gaps, n_iters, converged : ndarray
+        What the estimator's ``coef_``, ``intercept_`` and so on would be at each alpha.
+    solver : str
+        The algorithm that ran.
+    feature_names : ndarray of shape (n_features,) or None
+        The column names of X.
+    """
+
+    __module__ = "proxcy"
+
+    alphas: Array
+    coefs: Array
+    intercepts: Array
+    dual_gaps: Array
+    n_iters: Array
+    converged: Array
+    solver: str
+    feature_names: Array | None
+
+
+@documented
+def regularization_path(
+    estimator: Any,
+    X: ArrayLike,
+    y: ArrayLike,
+    sample_weight: ArrayLike | None = None,
+    *,
+    offset: ArrayLike | None = None,
+    alphas: int | ArrayLike = 100,
+    eps: float = 1e-3,
+) -> RegularizationPath:
+    """Solve an estimator's problem at many alphas, each from where the last one ended.
+
+    Parameters
+    ----------
+    estimator : a proxcy estimator with an ``alpha``
+        Gives the loss, penalty, constraints and solver settings. It is not changed, its own alpha
+        is not used, and its ``verbose`` shows a progress bar.
+    {data}
+    offset : array_like of shape (n_samples,), optional
+        For `SparsePoissonRegressor`.
+    {grid}
+
+    Returns
+    -------
+    RegularizationPath
+
+    Examples
+    --------
+    >>> from proxcy import ConstrainedLeastSquares, regularization_path
+    >>> zero_sum = ConstrainedLeastSquares(sum_to=0, fit_intercept=False)
+    >>> path = regularization_path(zero_sum, [[1, 0], [0, 1]], [5, 1], alphas=2, eps=0.5)
+    >>> path.alphas.round(3), path.coefs[-1].round(3)
+    (array([1. , 0.5]), array([ 1., -1.]))
+    """
+    model = working_copy(estimator)
+    data = one_target(model._read(X, y, sample_weight, offset))
+    with single_blas:
+        grid, found = trace(model, model._problem(data), alphas, eps)
+    converged = np.ones(len(grid), bool)
+    converged[list(found.failures)] = False
+    return RegularizationPath(
+        grid,
+        *model._shaped(found.coefs, found.intercepts),
+        found.gaps,
+        np.maximum(found.n_iters, 1),
+        converged,
+        found.method,
+        getattr(model, "feature_names_in_", None),
+    )
+
+
+def working_copy(estimator: Any) -> LinearModel:
+    if not isinstance(estimator, LinearModel):
+        raise TypeError(
+            f"estimator must be one of proxcy's with an alpha, such as Lasso(); got {estimator!r}."
+        )
+    return clone(estimator)
+
+
+def one_target(data: Data) -> Data:
+    if data.y.ndim == 1:
+        return data
+    if data.y.shape[1] > 1:
+        raise ValueError(
+            f"Paths and cross-validation take one target, but y has {data.y.shape[1]} columns. "
+            "Pass them one at a time."
+        )
+    return replace(data, y=read_target(data.y, len(data.y)))
+
+
+@contextmanager
+def progress_bar(total: int, verbose: object) -> Iterator[Progress]:
+    """A function that any thread may tell how many more alphas are solved."""
+    if not verbose:
+        yield lambda count: None
+        return
+    from tqdm import tqdm
+
+    lock = Lock()
+    with tqdm(total=total, unit="alpha") as bar:
+
+        def advance(count: int) -> None:
+            with lock:
+                bar.update(count)
+
+        yield advance
+
+
+def follow(
+    model: LinearModel,
+    problem: Problem,
+    alphas: Array,
+    progress: Progress,
+    start: Array | None = None,
+) -> Solutions:
+    """Solve at each of the decreasing `alphas`. The caller does the warning."""
+    options = replace(model._options(), verbose=False)
+    model._check_problem(problem, alphas[-1])
+    start = vetted(problem.fit, problem.terms.scaled(alphas[0]), start)
+    return model._solutions(
+        problem, lambda fit: solve_path(fit, problem.terms, alphas, options, start, progress)
+    )
+
+
+def trace(
+    model: LinearModel, problem: Problem, alphas: Any, eps: Any, start: Array | None = None
+) -> tuple[Array, Solutions]:
+    """The grid, and finished solutions along it."""
+    grid = alpha_grid(problem.fit, problem.terms, alphas, eps)
+    with progress_bar(len(grid), model.verbose) as progress:
+        found = follow(model, problem, grid, progress, start)
+    model._finish(problem, found, grid)
+    subject = f"The path of {type(model).__name__}"
+    finish.warn_of(finish.shortfalls(found), len(grid), subject, model.tol)
+    return grid, found

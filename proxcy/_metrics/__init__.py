@@ -1,1 +1,0 @@
-"""Quadratic models with a nonsmooth term: the scaled prox."""

@@ -1,0 +1,1 @@
+"""`minimize` and `admm`, on any function objects."""

@@ -1,0 +1,219 @@
+"""Proximal Newton on any smooth g (Lee, Sun and Saunders, 2014), with a Hessian or without."""
+
+import math
+from collections import deque
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from proxcy import _checks
+from proxcy._kernels.first_order_oracles import Smooth
+from proxcy._kernels.gradient_loop import GradientLoop
+from proxcy._minimize.judge import Iterate, Judge
+from proxcy._minimize.problem import Composite, leaves
+from proxcy._minimize.result import Result
+from proxcy._numerics import linalg, memory
+from proxcy._numerics.constants import NOISE
+from proxcy._quadratic.metric import Dense, Metric, as_metric
+from proxcy._quadratic.scaled_prox import solve_model
+from proxcy._solvers.driver import Options
+from proxcy._solvers.systems import Product, conjugate_gradients
+from proxcy._typing import Array
+from proxcy.functions import SquaredL2
+from proxcy.functions._base import norm, vector
+
+# Up to this many variables quasi-Newton keeps a whole matrix; beyond, this many pairs.
+DENSE_BFGS, PAIRS = 300, 10
+MOST_INNER = 2000
+
+
+class Bfgs:
+    """The BFGS estimate of the Hessian, from the moves so far and their changes of gradient."""
+
+    def __init__(self, size: int, curvature: float) -> None:
+        self.size, self.curvature = size, curvature
+        self.matrix: Array | None = None
+        self.pairs: deque[tuple[Array, Array]] = deque(maxlen=PAIRS)
+
+    def learn(self, move: Array, change: Array) -> None:
+        if not (bend := move @ change) > 1e-12 * norm(move) * norm(change):
+            # The function is flat along this move, so the next may be longer.
+            self.curvature, self.matrix = self.curvature / 4, None
+            self.pairs.clear()
+            return
+        self.curvature = change @ change / bend
+        if self.size > DENSE_BFGS:
+            self.pairs.append((move, change))
+            return
+        matrix = self.curvature * np.eye(self.size) if self.matrix is None else self.matrix
+        image = matrix @ move
+        added, removed = change / math.sqrt(bend), image / np.sqrt(move @ image)
+        matrix = matrix + np.outer(added, added) - np.outer(removed, removed)
+        self.matrix = matrix if np.isfinite(removed).all() and Dense(matrix)._inverse else None
+
+    def estimate(self) -> Metric | Product:
+        if self.matrix is not None:
+            return Dense(self.matrix)
+        if not self.pairs:
+            return as_metric(self.curvature, self.size)
+        curvature, (added, removed) = self.curvature, np.zeros((2, len(self.pairs), self.size))
+
+        def product(v: Array) -> Array:
+            return curvature * v + (added @ v) @ added - (removed @ v) @ removed
+
+        for k, (move, change) in enumerate(self.pairs):
+            image = product(move)
+            if move @ image > 0:
+                added[k], removed[k] = (
+                    change / np.sqrt(move @ change),
+                    image / np.sqrt(move @ image),
+                )
+        return product
+
+
+class Newton:
+    """`metric`, if given, stands in for the Hessian at every point."""
+
+    def __init__(self, problem: Composite, x: Array, metric: Metric | None) -> None:
+        self.problem, g = problem, problem.g
+        self.x, self.value, self.gradient = problem.start(x)
+        self.penalty, self.damping = problem.h(self.x), 0.0
+        self.constant, self.bfgs = metric is not None or g.quadratic, None
+        if metric is None and not hasattr(g.function, "hessian"):
+            self.bfgs = Bfgs(len(x), g.curvature(self.x, self.gradient) or 1.0)
+        # With no penalty or a ridge, the model's minimum solves a linear system.
+        self.linear = problem.h.zero or type(problem.h.function) is SquaredL2
+        self.model = self._hessian() if metric is None else metric
+
+    def _hessian(self) -> Metric | Product:
+        if self.bfgs is not None:
+            return self.bfgs.estimate()
+        g, size = self.problem.g, len(self.x)
+        matrices = [getattr(leaf, "A", None) for leaf in leaves(g.function)]
+        dense = max((A.shape[1] for A in matrices if isinstance(A, np.ndarray)), default=0)
+        memory.require(
+            40.0 * dense**2, f"A Hessian of {dense} variables", 'Use method="proximal_gradient".'
+        )
+        hessian: Any = g.hessian(self.x)
+        if _checks.is_operator(hessian) or linalg.fills_in(hessian):
+            return hessian.dot
+        metric = as_metric(hessian, size)
+        # Entries that underflow keep too few digits to be factorised.
+        return as_metric(0.0, size) if 0 < metric._diagonal.max() < 1e-300 else metric
+
+    def short_step(self) -> float:
+        curvature = 0.0
+        if isinstance(self.model, Metric) and self.bfgs is None:
+            curvature = self.model._diagonal.max()
+        return self.problem.g.short_step(self.x, self.gradient, curvature)
+
+    def minimum(self, forcing: float) -> tuple[Array, float]:
+        """The model's minimum, to the relative error `forcing`, and the fall that it predicts."""
+        x, gradient, model, h = self.x, self.gradient, self.model, self.problem.h
+        if isinstance(model, Metric):
+            z = vector(
+                solve_model(
+                    h.function,
+                    x.reshape(h.shape),
+                    gradient,
+                    model._shifted(self.damping) if self.damping else model,
+                    tol=forcing,
+                    max_iter=MOST_INNER,
+                ).z
+            )
+        elif self.linear and (move := self._newton_step(model, forcing)).any():
+            z = x + move
+        else:
+
+            def quadratic(z: Array) -> tuple[float, Array]:
+                return 0.0, gradient + model(z - x) + self.damping * (z - x)
+
+            smooth = Smooth(len(x), quadratic, True)
+            loop = GradientLoop(smooth, h.oracle(), x, np.ones(len(x)), self.short_step())
+            # Near the solution, round-off in x is as far as the residual can fall.
+            loop.run(1)
+            floor = NOISE * norm(x) / loop.step / (loop.residual or 1)
+            loop.run(MOST_INNER, max(forcing, 1e-3, floor))
+            z = loop.x
+        return z, self.penalty - h(z) - float(gradient @ (z - x))
+
+    def _newton_step(self, model: Product, forcing: float) -> Array:
+        x, h = self.x, self.problem.h
+        bend = h.hessian(x)
+        return -conjugate_gradients(
+            lambda v: model(v) + bend @ v + self.damping * v,
+            self.gradient + h.gradient(x),
+            max(forcing, 1e-6),
+        )
+
+    def search(self, z: Array, fall: float) -> bool:
+        """Armijo's rule from x towards z. Returns whether x has moved."""
+        x, g, h, move = self.x, self.problem.g, self.problem.h, z - self.x
+        noise = NOISE * (abs(self.value) + abs(self.penalty))
+        hidden = 1e3 * (noise + NOISE * norm(x) ** 2 / self.short_step())
+        length, trial = 1.0, z
+        while length > 1e-150 and (trial != x).any():
+            value, gradient = g.evaluate(trial)
+            if gradient is not None:
+                penalty = h(trial)
+                rise = value - self.value
+                if abs(rise) <= hidden:  # Round-off spoils the values, but not the slopes.
+                    rise = (self.gradient + gradient) @ (trial - x) / 2
+                if rise + (penalty - self.penalty) <= noise - 1e-4 * length * max(fall, 0):
+                    # A model that overshoots this far lacks curvature in some direction.
+                    lacking = abs(fall) / length / norm(move) / norm(move)
+                    self.damping = lacking if length < 1e-3 else self.damping / 10 * (length < 1)
+                    self.move_to(trial, value, gradient)
+                    return True
+            length /= 2 if length > 0.1 else 8
+            trial = x + length * move
+        return False
+
+    def move_to(self, x: Array, value: float, gradient: Array) -> None:
+        if self.bfgs is not None:
+            self.bfgs.learn(x - self.x, gradient - self.gradient)
+        self.x, self.value, self.gradient, self.penalty = x, value, gradient, self.problem.h(x)
+        if not self.constant:
+            self.model = self._hessian()
+
+    def enter(self) -> None:
+        """Step into the domain of h, where no line search applies.
+
+        A model that holds only near x is not trusted with more than a projection.
+        """
+        g, h = self.problem.g, self.problem.h
+        z = self.minimum(1e-3)[0] if self.constant else h.prox(self.x, self.short_step())
+        value, gradient = g.evaluate(z)
+        if gradient is None or not h(z) < math.inf:
+            raise ValueError(f"Pass an x0 at which both {g.name} and {h.name} are finite.")
+        self.move_to(z, value, gradient)
+
+
+def solve(problem: Composite, x: Array, options: Options, metric: Metric | None = None) -> Result:
+    newton = Newton(problem, x, metric)
+    exact = metric is None and newton.bfgs is None
+    judge = Judge(problem, options, 500 if exact else 10_000, patience=3 if exact else 30)
+    driver, moved = judge.driver, True
+
+    @cache
+    def minimum() -> tuple[Array, float]:
+        """A forcing term that falls with the residual keeps the convergence superlinear."""
+        residual = driver.history[-1].residual if driver.history else 1.0
+        return newton.minimum(min(max(residual, 1e-9), 1e-2))
+
+    if not newton.penalty < math.inf:
+        newton.enter()
+        driver.n_iter += 1
+    while True:
+        x, gradient, step = newton.x, newton.gradient, newton.short_step()
+        subgradient = problem.subgradient(x, gradient, step)
+        point = Iterate(
+            x, newton.value + newton.penalty, gradient, subgradient, step, problem.h.error / step
+        )
+        minimum.cache_clear()
+        if not judge.proceed(point, lambda: minimum()[1], stuck=not moved):
+            return judge.result()
+        moved = newton.search(*minimum())
+        driver.n_iter += 1
+        problem.h.tighten(driver.n_iter, norm(newton.x - x))

@@ -1,0 +1,186 @@
+"""A user's functions on flat float64 vectors, and the duality gap of their sum."""
+
+import inspect
+import math
+from typing import Any
+
+import numpy as np
+
+from proxcy import functions
+from proxcy._kernels.first_order_oracles import Prox
+from proxcy._numerics.constants import EPS
+from proxcy._typing import Array
+from proxcy.functions._base import checked_result, is_builtin, norm, prox_of, vector
+from proxcy.functions._calculus import gradient_of, hessian_of
+
+# The relative size of the perturbation that measures curvature.
+NUDGE = 1e-6
+
+_QUADRATICS = {functions.Zero, functions.SquaredL2, functions.LeastSquares, functions.Quadratic}
+
+
+def leaves(function: Any) -> list[Any]:
+    """The functions that calculus has built this one from."""
+    parts = getattr(function, "_parts", ()) if is_builtin(function) else ()
+    return [leaf for part in parts for leaf in leaves(part)] or [function]
+
+
+def _takes_tolerance(function: functions.Function) -> bool:
+    try:
+        return "tol" in inspect.signature(function.prox).parameters
+    except (TypeError, ValueError):
+        return False
+
+
+class Term:
+    """One function, known to the user as `name`. `error` bounds that of its last prox."""
+
+    def __init__(self, function: Any, shape: tuple[int, ...], name: str) -> None:
+        self.function, self.shape, self.name = function, shape, name
+        self.size = math.prod(shape)
+        self.zero, self.smooth = type(function) is functions.Zero, hasattr(function, "gradient")
+        kinds = {type(leaf) for leaf in leaves(function)}
+        self.quadratic = kinds <= _QUADRATICS
+        # Its own prox iterates to round-off from a cold start, which a solver can do better.
+        self.iterative = self.smooth and bool(kinds & {functions.Smooth, functions.Logistic})
+        self.inexact = not is_builtin(function) and _takes_tolerance(function)
+        self.users_gradient = self.smooth and any(
+            type(leaf) is functions.Smooth or not is_builtin(leaf) for leaf in leaves(function)
+        )
+        self.error, self._accuracy, self._first = 0.0, math.inf, 0.0
+
+    def __call__(self, x: Array) -> float:
+        point = x.reshape(self.shape)
+        return float(self.function(point if is_builtin(self.function) else point.copy()))
+
+    def gradient(self, x: Array) -> Array:
+        return vector(gradient_of(self.function, x.reshape(self.shape)))
+
+    def hessian(self, x: Array) -> Any:
+        return hessian_of(self.function, x.reshape(self.shape))
+
+    def evaluate(self, x: Array) -> tuple[float, Array | None]:
+        """The value and gradient, or infinity and None outside the domain."""
+        if np.isfinite(x).all() and (value := self(x)) < math.inf:
+            gradient = self.gradient(x)
+            if np.isfinite(gradient).all():
+                return value, gradient
+        return math.inf, None
+
+    def prox(self, x: Array, step: float) -> Array:
+        point, source = x.reshape(self.shape), f"{self.name}.prox"
+        if self.inexact:
+            self._first = self._first or 0.1 * norm(x)
+            self.error = max(min(self._accuracy, self._first), EPS * norm(x), 1e-300)
+            z = self.function.prox(point.copy(), step, tol=self.error)
+            z = checked_result(z, point, source)
+        else:
+            z = prox_of(self.function, point, step)
+        if not np.isfinite(z).all():
+            raise ValueError(f"{source} returned NaN or infinity for a finite x and step {step:g}.")
+        return vector(z)
+
+    def tighten(self, iteration: int, move: float) -> None:
+        """Set the error that an iterative prox may make after this iteration and its `move`.
+
+        Errors that stay summable when weighted by k keep the accelerated rate (Schmidt, Le Roux and
+        Bach, 2011), and errors below the moves keep a linear one.
+        """
+        self._accuracy = min(self._first / (iteration + 1) ** 2.1, 0.1 * move)
+
+    def oracle(self) -> Prox:
+        return Prox(self.size, self.prox)
+
+    def response(self, x: Array, gradient: Array, sizes: Array) -> Array:
+        """About ``|hessian| @ sizes``, from one more gradient."""
+        nudge = NUDGE * sizes * np.random.default_rng(0).standard_normal(len(x))
+        for moved in (x + nudge, x * (1 + NUDGE * np.sign(nudge))):
+            if (slopes := self.evaluate(moved)[1]) is not None:
+                return np.abs(slopes - gradient) / NUDGE
+        return np.zeros(len(x))
+
+    def curvature(self, x: Array, gradient: Array) -> float:
+        """A typical second derivative at x, or 0 if none shows."""
+        sizes = np.full(len(x), norm(x) / math.sqrt(len(x)) or 1.0)
+        return norm(self.response(x, gradient, sizes)) / norm(sizes)
+
+    def short_step(self, x: Array, gradient: Array, curvature: float = 0.0) -> float:
+        """About the step that proximal gradient can take, from the `curvature` if it is known."""
+        curvature = curvature or self.curvature(x, gradient) or norm(gradient) / (norm(x) or 1)
+        return 1 / min(max(curvature or 1.0, 1e-150), 1e300)
+
+    def natural_step(self, x: Array) -> float | None:
+        """The step at which the prox goes much of the way to a minimum, if x reveals one."""
+        if self.inexact or not (value := self(x)) < math.inf:
+            return None
+        before = 0.0
+        for step in 1e5 ** np.arange(12):
+            distance = norm((z := self.prox(x, step)) - x)
+            if 0 < distance < 2 * before:
+                fall = value - self(z)
+                return distance / fall * distance if fall > 0 else None
+            before = distance
+        return None
+
+    def shortfall(self, x: Array, slope: Array, step: float) -> float:
+        """How far the function dips below the tangent that a prox with this step gave.
+
+        It does only if the step was so short that round-off swallowed the prox's move.
+        """
+        if self.inexact or self.smooth:
+            return 0.0
+        step *= 1e8 if slope.any() else 1e60
+        z = self.prox(x + step * slope, step)
+        return self(x) - self(z) + float(slope @ (z - x))
+
+    def shrinkage(self, slope: Array) -> float:
+        """The largest share of `slope`, up to 1, at which the conjugate is finite; 0 if unknown."""
+        gauge = self.function._gauge(slope.reshape(self.shape))
+        return 1.0 if gauge <= 1 else (1 - 4 * EPS) / gauge
+
+    def conjugate(self, slope: Array) -> float:
+        value = self.function._conjugate(slope.reshape(self.shape))
+        return math.inf if value is None else float(value)
+
+
+class Composite:
+    """``g(x) + h(x)``, where g is smooth."""
+
+    def __init__(self, g: Term, h: Term) -> None:
+        self.g, self.h = g, h
+
+    def __call__(self, x: Array) -> float:
+        return self.g(x) + self.h(x)
+
+    def response(self, x: Array, gradient: Array, sizes: Array) -> Array | None:
+        return None if self.g.zero else self.g.response(x, gradient, sizes)
+
+    def gap(self, x: Array, gradient: Array) -> float:
+        """The two Fenchel-Young gaps at a multiple of the gradient; infinite if there is none."""
+        g, h = self.g, self.h
+        if not (share := h.shrinkage(-gradient)) > 0:
+            return math.inf
+        product = share * float(gradient @ x)
+        gap = max(h(x) + h.conjugate(-share * gradient) + product, 0.0)
+        if share == 1 or gap == math.inf:
+            return gap
+        if type(g.function) is functions.LeastSquares:
+            return gap + (1 - share) ** 2 * g(x)
+        return gap + max(g(x) + g.conjugate(share * gradient) - product, 0.0)
+
+    def start(self, x: Array) -> tuple[Array, float, Array]:
+        """`x`, or failing that its prox, with g's value and gradient there."""
+        value, gradient = self.g.evaluate(x)
+        if gradient is None:
+            value, gradient = self.g.evaluate(x := self.h.prox(x, 1.0))
+        if gradient is None or not math.isfinite(value):
+            raise ValueError(
+                f"{self.g.name} or its gradient is not finite at the start. Pass an x0 inside its "
+                "domain."
+            )
+        return x, value, gradient
+
+    def subgradient(self, x: Array, gradient: Array, step: float) -> Array:
+        """What `gradient` lacks of the gradient map, which is zero exactly at a solution."""
+        forward = x - step * gradient
+        return (forward - self.h.prox(forward, step)) / step

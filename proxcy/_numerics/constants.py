@@ -1,0 +1,15 @@
+"""The sizes of round-off that every layer shares."""
+
+import sys
+
+EPS = sys.float_info.epsilon
+# The round-off in a sum such as an entry of a gradient, relative to the sizes of its terms.
+NOISE = 16 * EPS
+# How far a linear constraint or a ball may be violated, relative to the sizes of its terms.
+SLACK = 1e-12
+# Stands in for zero in a denominator.
+TINY = 1e-300
+# The largest number whose square, and sums of such squares, do not overflow.
+LARGEST_ROOT = 1e150
+# Past this condition number of a Gram matrix, iterative refinement no longer matches QR.
+ILL_CONDITIONED = 1e10

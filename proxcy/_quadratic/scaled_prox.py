@@ -1,0 +1,337 @@
+"""The scaled prox: chooses the solver for a function and a metric."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from proxcy import _checks, _labels, functions
+from proxcy._errors import warn_unconverged
+from proxcy._kernels import diagonal
+from proxcy._numerics import memory
+from proxcy._numerics.threads import single_blas
+from proxcy._quadratic.banded import solve_banded
+from proxcy._quadratic.banded_monotone import guess_increasing
+from proxcy._quadratic.dense import DenseModel
+from proxcy._quadratic.douglas_rachford import solve_by_splitting
+from proxcy._quadratic.metric import Banded, Dense, Diagonal, Metric, as_metric, band_of
+from proxcy._quadratic.structure import Structure, structure_of
+from proxcy._terms.terms import LinearConstraints, Terms
+from proxcy._typing import Array
+from proxcy.functions._base import Builtin, check_function, max_norm, prox_of, vector
+
+MAX_ITER = 20_000
+# The steps of splitting that cost about as much as an interior method does.
+PATIENCE = 150
+FAINT = 1e-300
+
+
+class Solution(NamedTuple):
+    """`error` bounds the H-norm distance from z to the minimiser; it is 0 for an exact solver."""
+
+    z: Array
+    error: float = 0.0
+    converged: bool = True
+
+
+def scaled_prox(
+    h: functions.Function,
+    x: ArrayLike,
+    H: Any,
+    *,
+    x0: ArrayLike | None = None,
+    tol: float = 1e-9,
+    max_iter: int | None = None,
+) -> Array:
+    """The prox in the metric H: ``argmin_z h(z) + (z - x)' H (z - x) / 2``.
+
+    L1, elastic net, boxes, their sums, simplices and the two balls are solved exactly when H is
+    diagonal, banded or dense; so are groups and all separable functions when it is diagonal.
+    Any other case iterates on ``h.prox`` until the error is proved to be within `tol`.
+
+    Parameters
+    ----------
+    h : Function
+        From `proxcy.functions`, or your own subclass.
+    x : array_like
+        Finite values. H acts on them flattened in C order.
+    H : float, array_like, sparse matrix, Diagonal or Banded
+        Symmetric positive definite: a multiple of the identity, a diagonal (1-D) or a matrix, whose
+        band is detected. A `Banded` keeps its checks and factorisation between calls.
+    x0 : array_like, optional
+        A guess at the result, such as that of a nearby problem. It need not be feasible.
+    tol : float, default 1e-9
+        Iteration stops once the error is at most `tol` times ``z - x``, both in the H-norm.
+    max_iter : int, optional
+        The most calls of ``h.prox``; 20,000 by default.
+
+    Returns
+    -------
+    ndarray
+        Shaped like `x`; float32 for float32 input, otherwise float64.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If it stops short. The best point is returned.
+
+    Examples
+    --------
+    >>> from proxcy import scaled_prox
+    >>> from proxcy.functions import L1
+    >>> scaled_prox(L1(1.0), [2.0, 0.5], [[2.0, -1.0], [-1.0, 2.0]])
+    array([1.25, 0.  ])
+    """
+    check_function(h, "h")
+    labels = _labels.agreed({"x": _labels.first_labels(x), "h": h._entry_labels})
+    labels = labels or _labels.first_labels(H)
+    x, H = _labels.aligned(x, labels, "x"), _labels.aligned(H, labels, "H")
+    x0 = _labels.aligned(x0, labels, "x0")
+    point = _checks.real_array(x, "x")
+    _checks.require_finite(point, "x")
+    start = None if x0 is None else _checks.finite_array(x0, "x0")
+    if start is not None and start.shape != point.shape:
+        raise ValueError(f"x0 must have x's shape {point.shape}, got {start.shape}.")
+    tol, limit = _checks.nonnegative(tol, "tol"), _checks.iteration_limit(max_iter, MAX_ITER)
+    metric = as_metric(H, point.size)
+    if isinstance(metric, Dense):
+        what = f"A dense H of {point.size} rows"
+        memory.require(32.0 * point.size**2, what, "Pass a banded or sparse H.")
+    if metric._inverse is None:
+        raise ValueError(
+            "H must be positive definite, but it has an eigenvalue that is negative, zero or lost "
+            "in round-off. If it is singular, add a small multiple of the identity."
+        )
+    z, error, converged = solve_model(h, point, None, metric, tol=tol, start=start, max_iter=limit)
+    if _underflows(metric, point, z):
+        # Multiplying both H and h changes no minimum.
+        factor = min(1 / float(metric._diagonal.max()), 1e300)
+        z, error, converged = solve_model(
+            factor * h, point, None, metric._times(factor), tol=tol, start=start, max_iter=limit
+        )
+        error /= np.sqrt(factor)
+    if not converged:
+        reached = f"an error of at most {error:.3g} in the H-norm" if error < np.inf else "no bound"
+        warn_unconverged(
+            f"scaled_prox stopped short, with {reached}. Raise max_iter or tol, or add a multiple "
+            "of the identity to H to lower its condition number."
+        )
+    return z.astype(point.dtype, copy=False)
+
+
+def _underflows(metric: Metric, x: Array, z: Array) -> bool:
+    """The solvers balance forces of the size of H x, which must keep the digits that x has."""
+    d = metric._diagonal
+    if x.size == 0 or abs(float(x.flat[0])) * float(d[0]) > FAINT:
+        return False
+    size = max(max_norm(x), max_norm(z))
+    return bool(size and size * float(d.max()) < FAINT and d.max() < 1e-6)
+
+
+def solve_model(
+    h: functions.Function,
+    x: Array,
+    gradient: Array | None,
+    metric: Metric,
+    *,
+    tol: float = 1e-9,
+    start: Array | None = None,
+    max_iter: int = MAX_ITER,
+) -> Solution:
+    """``argmin_z h(z) + gradient'(z - x) + (z - x)' H (z - x) / 2``, in float64 and x's shape.
+
+    H comes from `as_metric` and may be singular; an indefinite one is a ``ValueError``. Where the
+    solver needs it, a singular H gains about 1e-11 of its diagonal. That leaves ``z == x`` the
+    test of optimality, and makes the step along an unbounded direction long but finite.
+    `tol` and `max_iter` are those of `scaled_prox`. Never warns.
+    """
+    if isinstance(h, Builtin):
+        h._check_shape(x)
+    if x.size == 0:
+        return Solution(prox_of(h, np.zeros(x.shape), 1.0))
+    model = _Model(
+        x.shape,
+        vector(x),
+        None if gradient is None else vector(gradient),
+        metric,
+        None if start is None else vector(start),
+        tol,
+        max_iter,
+    )
+    with np.errstate(all="ignore"):
+        solution = model.solve(h)
+    if not np.isfinite(solution.z).all():
+        raise ValueError("The scaled prox is not finite: h.prox gave NaN, or H times x overflowed.")
+    return solution._replace(z=solution.z.reshape(x.shape))
+
+
+class _Model(NamedTuple):
+    """The quadratic, on flat vectors, and how well to minimise it."""
+
+    shape: tuple[int, ...]
+    x: Array
+    g: Array | None
+    metric: Metric
+    start: Array | None
+    tol: float
+    max_iter: int
+
+    def flat(self, parameter: Any) -> Array:
+        return np.broadcast_to(parameter, self.shape).flatten()
+
+    def tilted(self, slope: Array) -> "_Model":
+        return self._replace(g=slope if self.g is None else self.g + slope)
+
+    def solve(self, h: Any) -> Solution:
+        if isinstance(h, Builtin):
+            h._check_shape(self.x.reshape(self.shape))
+        if (solution := self.by_calculus(h)) is not None:
+            return solution
+        steepness = 0.0 if self.g is None else np.abs(self.g).max() / (np.abs(self.x).max() or 1)
+        metric = self.metric._definite(steepness or 1.0)
+        if isinstance(metric, Diagonal):
+            solution = self._replace(metric=metric).in_diagonal(h, metric.d)
+        elif isinstance(metric, (Banded, Dense)):
+            if not (terms := structure_of(h, self.shape)).others:
+                if isinstance(metric, Banded):
+                    z, solved = solve_banded(terms, metric._band, self.x, self.g, self.start)
+                else:
+                    z, solved = self.in_dense(terms, metric.matrix)
+                solution = Solution(z, 0.0 if solved else np.inf, solved)
+            elif isinstance(metric, Banded) and type(h) is functions.Monotone:
+                solution = self._replace(metric=metric).in_order(h, metric._band)
+        return self._replace(metric=metric).by_splitting(h) if solution is None else solution
+
+    def by_calculus(self, h: Any) -> Solution | None:
+        """Move what h adds to a simpler function into the quadratic."""
+        if type(h) is functions.Postcompose:
+            inner = h.function
+            if type(inner) is functions.Postcompose:
+                return self.solve(functions.Postcompose(inner.function, h.scale * inner.scale))
+            if type(inner) is functions.AddLinear:
+                return self.tilted(h.scale * self.flat(inner.slope)).solve(h.scale * inner.function)
+            if type(inner) is functions.Regularize:
+                weight = h.scale * inner.weight
+                return self.solve(
+                    functions.Regularize(h.scale * inner.function, weight, inner.center)
+                )
+        if type(h) is functions.AddLinear:
+            return self.tilted(self.flat(h.slope)).solve(h.function)
+        if type(h) is functions.Regularize:
+            model = self.tilted(h.weight * (self.x - self.flat(h.center)))
+            return model._replace(metric=self.metric._shifted(h.weight)).solve(h.function)
+        if type(h) is functions.Precompose:
+            # In u = scale z + shift, and times scale^2, the model has the same H.
+            shift = self.flat(h.shift)
+            u, error, converged = self._replace(
+                x=h.scale * self.x + shift,
+                g=None if self.g is None else h.scale * self.g,
+                start=None if self.start is None else h.scale * self.start + shift,
+            ).solve(h.scale**2 * h.function)
+            return Solution((u - shift) / h.scale + 0.0, error / abs(h.scale), converged)
+        return None
+
+    def in_diagonal(self, h: Any, d: Array) -> Solution | None:
+        x = self.x if self.g is None else self.x - self.g / d
+        if d.min() == d.max():
+            return Solution(vector(prox_of(h, x.reshape(self.shape), 1 / d[0])))
+        terms = structure_of(h, self.shape)
+        if not terms.others:
+            return Solution(terms.diagonal_prox(x, d)[0])
+        if len(terms.others) > 1 or terms.constraint:
+            return None
+        scale, other = terms.others[0]
+        if type(other) in (functions.GroupL2, functions.L2):
+            return Solution(_group_prox(other, scale, terms, x, d))
+        bounded = np.isfinite(terms.lower).any() or np.isfinite(terms.upper).any()
+        if np.any(terms.l1) or (bounded and not other._separable):
+            return None
+        # The ridge joins the metric, and on a line a box only clips the minimiser.
+        x, d = x * (d / (d + terms.ridge)), (d + terms.ridge) / scale
+        solution = self._replace(x=x, g=None, metric=Diagonal(d)).by_blocks(other, d)
+        if solution is None:
+            return None
+        z = np.clip(solution.z, terms.lower, terms.upper)
+        return Solution(z, solution.error * np.sqrt(scale), solution.converged)
+
+    def by_blocks(self, h: Any, d: Array) -> Solution | None:
+        """Rules that hold because a diagonal metric treats each entry alone."""
+        x = self.x
+        if type(h) in (functions.Huber, functions.Hinge, functions.LogBarrier):
+            parameters = {name: self.flat(getattr(h, name)) for name in h._parameters}
+            return Solution(type(h)(**parameters | {"weight": parameters["weight"] / d}).prox(x))
+        if type(h) is functions.SeparableSum:
+            z, squares, converged = x.copy(), 0.0, True
+            for part, block in zip(h.functions, h._indices):
+                start = None if self.start is None else self.start[block]
+                z[block], error, done = solve_model(
+                    part, x[block], None, Diagonal(d[block]),
+                    tol=self.tol, start=start, max_iter=self.max_iter,
+                )  # fmt: skip
+                squares, converged = squares + error**2, converged and done
+            return Solution(z, np.sqrt(squares), converged)
+        if type(h) is functions.MoreauEnvelope and h._separable:
+            # Minimising over z first leaves the function itself, in a softer metric.
+            share = 1 / (1 + h.smoothing * d)
+            inner = self._replace(metric=Diagonal(d * share), start=None).solve(h.function)
+            return inner._replace(z=x + share * (inner.z - x))
+        if type(h) is functions.Conjugate and h._known is not None:
+            return self.solve(h._known)
+        if type(h) is functions.Conjugate and h._separable:
+            inner = self._replace(x=d * x, metric=Diagonal(1 / d), start=None).solve(h.function)
+            # The subtraction can leave the domain by round-off; a prox with a tiny step returns.
+            z = (x - inner.z / d).reshape(self.shape)
+            return inner._replace(z=vector(prox_of(h, z, 1e-17 / d.max())))
+        return self.by_calculus(h)
+
+    def in_dense(self, terms: Structure, matrix: Array) -> tuple[Array, bool]:
+        n = len(self.x)
+        limit: dict[str, Any] = {}
+        if terms.constraint == "total":
+            total = np.array([terms.level])
+            limit["rows"] = LinearConstraints(np.ones((1, n)), total, total, np.zeros(1))
+        elif terms.constraint:
+            limit[terms.constraint] = terms.level
+        spelled_out = Terms(*(np.full(n, value) for value in terms.separable.values()), **limit)
+        if self.start is None:
+            start = terms.diagonal_prox(self.x, matrix.diagonal().copy())[0]
+        else:
+            start = spelled_out.clip(self.start)
+        with single_blas:
+            gradient = matrix @ (start - self.x) + (0 if self.g is None else self.g)
+            minimum = DenseModel(matrix).solve(spelled_out, start, gradient)
+        if minimum.solved:
+            return minimum.x + 0.0, True
+        # Slower, but indifferent to stiffness and to the distance of x from the set.
+        return solve_banded(terms, band_of(matrix, n - 1), self.x, self.g, minimum.x)
+
+    def in_order(self, h: functions.Monotone, band: Array) -> Solution:
+        """Splitting gives the proof, and if it is slow, an interior method gives it the point."""
+        first = self._replace(max_iter=min(self.max_iter, PATIENCE)).by_splitting(h)
+        if first.converged or self.max_iter <= PATIENCE:
+            return first
+        sign, g = 1 if h.increasing else -1, np.zeros(len(self.x)) if self.g is None else self.g
+        guess = sign * guess_increasing(band, sign * self.x, sign * g)
+        start = guess if np.isfinite(guess).all() else first.z
+        second = self._replace(start=start, max_iter=self.max_iter - PATIENCE).by_splitting(h)
+        return second if second.converged or second.error < first.error else first
+
+    def by_splitting(self, h: Any) -> Solution:
+        def prox(point: Array, step: float) -> Array:
+            return vector(prox_of(h, point.reshape(self.shape), float(step)))
+
+        g = np.zeros(len(self.x)) if self.g is None else self.g
+        start = self.x if self.start is None else self.start
+        with single_blas:
+            found = solve_by_splitting(prox, self.metric, self.x, g, start, self.tol, self.max_iter)
+        return Solution(*found)
+
+
+def _group_prox(h: Any, scale: float, terms: Structure, x: Array, d: Array) -> Array:
+    if type(h) is functions.L2:
+        starts = np.array([0, len(x)], np.intp)
+        return diagonal.group_prox(x, d, starts, None, scale * h.weight, **terms.separable)
+    labels, weights = h._partition(len(x))
+    starts = np.append(0, np.bincount(labels, minlength=len(weights)).cumsum())
+    members = np.argsort(labels, kind="stable")
+    return diagonal.group_prox(x, d, starts, members, scale * weights, **terms.separable)

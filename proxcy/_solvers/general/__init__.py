@@ -1,1 +1,0 @@
-"""`minimize` and `admm`: the same loops as the estimators use, on any functions."""

@@ -1,0 +1,1 @@
+"""The one statement of a problem's penalties and constraints."""

@@ -1,0 +1,234 @@
+"""The trend filtering solver: an interior method on the dual, finished on the knots.
+
+The problem is ``min sum(weights (y - z)^2) / 2 + lam norm(v, 1)`` with ``v = D z``. Its dual is a
+banded quadratic on the box ``|u| <= lam`` (Kim, Koh, Boyd and Gorinevsky, 2009), and
+``D'u = weights (y - z)`` links the two. For uneven x, D holds scaled divided differences
+(Tibshirani, 2014). The jumps v are carried beside z, so that they are exactly 0 off the knots.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from proxcy._kernels import riccati, total_variation
+from proxcy._numerics.constants import EPS
+from proxcy._numerics.threads import check_cancelled
+from proxcy._quadratic.interior import CentralPath, dot
+from proxcy._typing import Array
+
+
+class Trend(NamedTuple):
+    """A fit. `knots` indexes the non-zero rows of D z, and `gap` bounds the suboptimality."""
+
+    values: Array
+    knots: Array
+    gap: float = 0.0
+    relative_gap: float = 0.0
+    n_iter: int = 0
+    converged: bool = True
+
+
+class _Dual:
+    """The point (z, v, u) and the Newton system at it."""
+
+    def __init__(self, y: Array, weights: Array, spacings: Array) -> None:
+        n, order = spacings.shape
+        self.y, self.weights, self.spacings = y, weights, spacings
+        m = n - order - 1
+        self.point, self.step, self.theta = np.zeros(n + 2 * m), np.zeros(n + 2 * m), np.zeros(m)
+        self.z, self.v, self.u = np.split(self.point, [n, n + m])
+        self.dz, self.dv, self.du = np.split(self.step, [n, n + m])
+        self.residual = weights * y
+        self.gains = np.empty((n + order + 1, order + 2))
+
+    def factor(self, curvature: Array) -> bool:
+        self.theta = curvature
+        riccati.factor(self.spacings, curvature, self.gains, self.weights)
+        return True
+
+    def solve(self, offset: Array) -> Array:
+        riccati.solve(
+            self.spacings, self.theta, self.gains, self.residual, self.u, offset,
+            self.dz, self.dv, self.du,
+        )  # fmt: skip
+        return self.du
+
+    def direction(self, force: Array | None) -> Array:
+        return self.solve(self.v if force is None else np.add(force, self.v, out=force))
+
+    def advance(self, length: float) -> None:
+        riccati.advance(self.point, self.step, length, self.y, self.weights, self.residual)
+
+    def objective(self, lam: float) -> float:
+        return dot(self.residual, self.y - self.z) / 2 + lam * float(np.abs(self.v).sum())
+
+    def lower_bound(self, lam: float) -> float:
+        """The dual value after the last direction, which restores D'u = residual, in the box."""
+        u, error = self.u + self.du, self.y - self.z - self.dz
+        squares = dot(self.weights * error, error)
+        shrink = lam / max(lam, float(np.abs(u).max()))
+        return shrink * (squares + dot(u, self.v + self.dv)) - shrink**2 * squares / 2
+
+
+class TrendProblem:
+    """Takes increasing x, finite y and weights of which at least one is positive.
+
+    The polynomial fit is removed, since the penalty cannot see it, and the rest is rescaled so
+    that the residuals, the weights and the spacing are all near 1.
+    """
+
+    def __init__(self, x: Array, y: Array, weights: Array, order: int) -> None:
+        n, observed = len(y), np.count_nonzero(weights)
+        self.data, self.order = y, min(order, int(observed) - 1)
+        spacing = (x[-1] - x[0]) / max(n - 1, 1)
+        self.spacings = np.ones((n, self.order))
+        for level in range(1, self.order + 1):
+            self.spacings[:-level, level - 1] = (x[level:] - x[:-level]) / spacing / level
+        self.weights, size = weights / weights.max(), np.abs(y).max() or 1.0
+        polynomial = _Dual(y / size, self.weights, self.spacings)
+        polynomial.factor(polynomial.theta)
+        for _ in range(2):
+            polynomial.direction(None)
+            polynomial.advance(1.0)
+        rest = np.where(weights > 0, polynomial.y - polynomial.z, 0.0)
+        spread = np.abs(rest).max() or 1.0
+        self.y, self.polynomial, self.unit = rest / spread, polynomial.z * size, spread * size
+        self.squares = dot(self.weights * self.y, self.y)
+        # What rounding y to float64 alone does to the squared error.
+        self.noise = self.weights.sum() * (4 * EPS / spread) ** 2
+        with np.errstate(over="ignore"):
+            self.lam_unit = weights.max() * self.unit * spacing**self.order
+            self.objective_unit = weights.max() * self.unit * self.unit
+        if not 0 < self.lam_unit < np.inf:
+            raise ValueError("The units of x, y and the weights overflow together; rescale them.")
+        exact = observed <= order + 1 or self.squares <= self.noise
+        # From this lam upwards the polynomial is the solution.
+        self.lam_max = 0.0 if exact else np.abs(polynomial.u).max() / spread * self.lam_unit
+
+    def solve(self, lam: float, tol: float, max_iter: int, *, exact_knots: bool = True) -> Trend:
+        """Stop at ``gap <= tol * objective``, or at round-off."""
+        if lam >= self.lam_max:
+            return Trend(self.polynomial, np.empty(0, np.intp))
+        # A smaller lam moves the observed values by about round-off, which then derails the path.
+        least = 256 * EPS * self.weights[self.weights > 0].min() * self.spacings.min(0).prod()
+        least = max(least, 1e-100)
+        if lam / self.lam_unit < least / 2:
+            limit = self.solve(least * self.lam_unit or least, tol, max_iter)
+            values = np.where(self.weights > 0, self.data, limit.values)
+            if self.weights.all() or limit.converged:
+                return Trend(values, limit.knots)
+            return limit._replace(values=values)
+        lam = max(lam / self.lam_unit, least)
+        if self.order == 0 and self.weights.min() == 1:
+            if (trend := self.solve_directly(lam, tol)).converged:
+                return trend
+        point = _Dual(self.y, self.weights, self.spacings)
+        shape = 2, len(point.u)
+        start = 0.1 * min(self.squares / (shape[1] * lam), max(self.roughness(), 1.0))
+        path = CentralPath(point, np.full(shape, lam), np.full(shape, start))
+        best, objective, bound, n_iter = point, np.inf, 0.0, 0
+        # About the most that the minimum can be; the start's own objective may be far more.
+        scale = 20 * start * lam * shape[1]
+        # Below about 1e-6 the path nearly always shows the exact knots.
+        trigger = 1e-6 if exact_knots else tol
+        for n_iter, gap in enumerate(path.follow(max_iter), 1):
+            check_cancelled()
+            if gap > trigger * scale and n_iter < max_iter:
+                continue
+            current = point.objective(lam)
+            progress = gap / min(current, scale)
+            if progress > trigger and n_iter < max_iter:
+                continue
+            bound = max(bound, point.lower_bound(lam))
+            if exact_knots:
+                face, value, face_bound = _settle_knots(point, path, lam)
+                bound, trigger = max(bound, face_bound), progress / 100
+                if value < objective:
+                    best, objective = face, value
+            else:
+                objective = current
+            if self.accepts(objective, bound, tol) or progress < 1e-18:
+                break
+        if not self.accepts(objective, bound, tol) and point.objective(lam) < objective:
+            best, objective = point, point.objective(lam)
+        jumps = np.logical_or(*path.binding()) if best is point else best.v
+        return self.report(best.z, jumps, objective, bound, tol)._replace(n_iter=n_iter)
+
+    def solve_directly(self, lam: float, tol: float) -> Trend:
+        """Order 0 with equal weights is the prox of total variation."""
+        point = _Dual(self.y, self.weights, self.spacings)
+        total_variation.prox(self.y, lam, point.z)
+        point.residual, point.v = self.y - point.z, np.diff(point.z)
+        point.u = -np.cumsum(point.residual[:-1])
+        return self.report(point.z, point.v, point.objective(lam), point.lower_bound(lam), tol)
+
+    def roughness(self) -> float:
+        """The mean of ``abs(D y)``, which the jumps approach as lam falls."""
+        values = self.y
+        for level in range(self.order):
+            values = np.diff(values) / self.spacings[: len(values) - 1, level]
+        return float(np.abs(np.diff(values)).mean())
+
+    def accepts(self, objective: float, bound: float, tol: float) -> bool:
+        allowed = max(tol, 1e-13) * objective + np.sqrt(self.noise * objective) + self.noise
+        return bool(abs(objective - bound) <= allowed < np.inf)
+
+    def report(self, z: Array, jumps: Array, objective: float, bound: float, tol: float) -> Trend:
+        gap = min(abs(objective - bound), objective)
+        # The dual can touch its bound beside a knot, where the jump is then only round-off.
+        sizes = np.pad(np.abs(jumps), 1)
+        return Trend(
+            self.polynomial + self.unit * z,
+            np.flatnonzero(sizes[1:-1] > 64 * EPS * np.maximum(sizes[:-2], sizes[2:])),
+            gap=gap and gap * float(self.objective_unit),
+            relative_gap=gap and gap / objective,
+            converged=self.accepts(objective, bound, tol),
+        )
+
+
+def _fit_on_knots(point: _Dual, sign: Array, lam: float) -> _Dual:
+    """The best trend that jumps only where `sign` is not 0, if the jumps have those signs.
+
+    A faint pull towards the jumps of `point` settles those that gaps in the data leave open.
+    It must outweigh round-off in the residuals, however small lam is.
+    """
+    face = _Dual(point.y, point.weights, point.spacings)
+    knots = np.flatnonzero(sign)
+    size, offset = np.abs(point.v[knots]), np.zeros_like(face.v)
+    face.theta[knots] = (size + size.sum() / max(len(size), 1)) / (1e-9 * lam + 1e-11)
+    face.factor(face.theta)
+    offset[knots] = -point.v[knots]
+    for refinement in range(3):
+        face.u[knots] = lam * sign[knots]
+        face.solve(offset)
+        if refinement < 2:
+            face.advance(1.0)
+        offset[knots] = 0
+    return face
+
+
+def _settle_knots(point: _Dual, path: CentralPath, lam: float) -> tuple[_Dual, float, float]:
+    """Exchange knots, from those that the interior point suggests, while that makes progress.
+
+    Returns the best trend with exact knots, its objective and the best lower bound.
+    """
+    below, above = path.binding()
+    sign = above.astype(np.int8) - below
+    best, objective, bound, failures = point, np.inf, 0.0, 0
+    for _ in range(10):
+        face = _fit_on_knots(point, sign, lam)
+        value, bound = face.objective(lam), max(bound, face.lower_bound(lam))
+        if value < objective:
+            best, objective = face, value
+        else:
+            failures += 1
+        wrong = sign * face.v < 0
+        # Of a run of violated bounds only the peak becomes a knot.
+        excess = np.pad(np.abs(face.u + face.du) - lam * (1 + 1e-13), 1)
+        peak = (excess[1:-1] > 0) & (excess[1:-1] >= np.maximum(excess[:-2], excess[2:]))
+        peak &= sign == 0
+        if failures > 2 or not (wrong.any() or peak.any()):
+            break
+        sign[wrong] = 0
+        sign[peak] = np.sign(face.u[peak])
+    return best, objective, bound
