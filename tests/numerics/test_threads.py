@@ -8,18 +8,18 @@ from types import SimpleNamespace
 import pytest
 from threadpoolctl import ThreadpoolController, threadpool_info, threadpool_limits
 
-from proxcy._numerics import threads
 from proxcy._numerics.threads import (
     Confined,
     check_cancelled,
     interruptible,
     parallel_map,
+    pool,
     single_blas,
 )
 
 
 def blas_threads():
-    return [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+    return [blas["num_threads"] for blas in threadpool_info() if blas["user_api"] == "blas"]
 
 
 def test_results_keep_their_order_and_calls_nest():
@@ -108,8 +108,8 @@ def with_libraries(monkeypatch):
     def install(*libraries):
         found = SimpleNamespace(lib_controllers=list(libraries))
         monkeypatch.setattr(ThreadpoolController, "select", lambda self, user_api: found)
-        monkeypatch.setattr(threads, "single_blas", type(single_blas)())
-        return threads.single_blas
+        monkeypatch.setattr(pool, "single_blas", type(single_blas)())
+        return pool.single_blas
 
     return install
 
