@@ -2,25 +2,17 @@
 
 import math
 import sys
-import warnings
 from typing import Any
 
 import numpy as np
 
 from proxcy._errors import InfeasibleError
+from proxcy._errors import warn as warn
 from proxcy._typing import Array
 
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 # The relative error of a limit that a user has computed in a few operations.
 ROUNDED = 8 * sys.float_info.epsilon
-
-
-def warn(message: str) -> None:
-    """Warn of input that probably does not mean what is read, at the first caller outside."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "proxcy":
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, UserWarning, stacklevel=level)
 
 
 def real_array(value: Any, name: str) -> Array:

@@ -21,11 +21,16 @@ class InfeasibleError(ValueError):
         self.constraints = tuple(constraints)
 
 
-def warn_unconverged(message: str) -> None:
-    """Give scikit-learn's ``ConvergenceWarning``, pointing at the first caller outside proxcy."""
-    from sklearn.exceptions import ConvergenceWarning
-
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, pointing at the first caller outside proxcy."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "proxcy":
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ConvergenceWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_unconverged(message: str) -> None:
+    """Give scikit-learn's ``ConvergenceWarning``, which is slow to import."""
+    from sklearn.exceptions import ConvergenceWarning
+
+    warn(message, ConvergenceWarning)
