@@ -2,17 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from proxcy._kernels.active_set import ActiveSet
 from proxcy._kernels.lagrangian import Lagrangian
 from proxcy._numerics import memory
-from proxcy._numerics.constants import EPS
+from proxcy._numerics.constants import LARGEST_ROOT, TINY
+from proxcy._numerics.roots import RESOLUTION, Bracket
 from proxcy._terms.lifting import Lifting
 from proxcy._terms.terms import Multipliers, Terms
 from proxcy._typing import Array
+
+FEWEST_ROWS = 64  # Inequalities are added in batches of at least this, to repay a solve's set-up.
+MAX_RIDGES = 120  # Enough to bracket any ridge and then bisect it down to round-off.
+RIDGE_GROWTH = 100  # The ridge's scale is unknown, so an open bracket is searched in long strides.
+NEGLIGIBLE_RIDGE = 1e-17  # times the least curvature, which it then leaves unchanged.
+HOPELESS_RIDGE = 1e30  # times the typical one: no feasible point is then within the sphere.
 
 
 class Minimum(NamedTuple):
@@ -41,6 +48,7 @@ class DenseModel:
         """Add the last columns of a larger H."""
         old, size = self.size, len(columns)
         if size > len(self._store):
+            # Leave room to grow, unless memory would not hold a few dozen such matrices.
             capacity = 3 * size // 2 if memory.fits(8 * 32 * size**2) else size
             store = np.empty((capacity + 8, capacity + 8))
             store[:old, :old] = self.hessian
@@ -60,9 +68,9 @@ class DenseModel:
     def whole_condition(self) -> float:
         """The same for all of H."""
         zeros, free = np.zeros(self.size), np.full(self.size, np.inf)
-        # Sweeps cannot settle a slope with a share in every direction unless H is well-conditioned.
-        slopes = np.sqrt(np.abs(self.hessian.diagonal())) * np.cos(np.arange(self.size) ** 2.0)
-        self.solve(Terms(zeros, zeros, -free, free), zeros, slopes)
+        # Unless H is well-conditioned, a gradient this irregular outlasts the sweeps.
+        probe = np.sqrt(np.abs(self.hessian.diagonal())) * np.cos(np.arange(self.size) ** 2.0)
+        self.solve(Terms(zeros, zeros, -free, free), zeros, probe)
         return self.condition()
 
     def solve(
@@ -76,9 +84,9 @@ class DenseModel:
     ) -> Minimum:
         """`x` is the model's centre and lies within the bounds; `multipliers` is a warm start.
 
-        A slope counts as zero within `accuracy` times its variable's L1 weight, or within the
-        round-off of its column's norm times `magnitude`. Constraints that contradict each other
-        give a point that violates them, and ``solved=False``.
+        A gradient's entry counts as zero within `accuracy` times its variable's L1 weight, or
+        within the round-off of its column's norm times `magnitude`. Constraints that contradict
+        each other give a point that violates them, and ``solved=False``.
         """
         if magnitude is None:
             norms = np.sqrt(np.maximum(self.hessian.diagonal(), 0))
@@ -87,13 +95,13 @@ class DenseModel:
         start = Minimum(x, multipliers or terms.no_multipliers(), False)
 
         def without_sphere(terms: Terms, start: Minimum) -> Minimum:
-            slopes = gradient.copy() if start.x is x else gradient + self.hessian @ (start.x - x)
+            moved = gradient.copy() if start.x is x else gradient + self.hessian @ (start.x - x)
             if terms.coupled:
-                return self._generate_rows(terms, start, slopes, magnitude)
+                return self._generate_rows(terms, start, moved, magnitude)
             w = start.x.copy()
-            self._last = self._active
-            self._active.bind(self._store, *terms.arrays)
-            return Minimum(w, Multipliers(), self._active.solve(w, slopes, accuracy, magnitude))
+            return Minimum(
+                w, Multipliers(), self._bound(terms).solve(w, moved, accuracy, magnitude)
+            )
 
         if terms.l2_radius == np.inf:
             return without_sphere(terms, start)
@@ -105,45 +113,50 @@ class DenseModel:
     ) -> tuple[Array, Array]:
         """For each alpha, the minimum under separable ``terms.scaled(alpha)`` and its steps."""
         path = np.empty((len(alphas), self.size))
-        self._last = self._active
-        self._active.bind(self._store, *terms.arrays)
-        steps = self._active.follow(alphas, x.copy(), gradient.copy(), accuracy, size, path)
+        steps = self._bound(terms).follow(alphas, x.copy(), gradient.copy(), accuracy, size, path)
         return path, steps
 
-    def _generate_rows(self, terms: Terms, start: Minimum, slopes: Array, size: float) -> Minimum:
+    def _bound(self, terms: Terms) -> ActiveSet:
+        self._last = self._active
+        self._active.bind(self._store, *terms.arrays)
+        return self._active
+
+    def _generate_rows(
+        self, terms: Terms, start: Minimum, gradient: Array, magnitude: float
+    ) -> Minimum:
         """Among many inequalities, bring in only those that a trial minimum violates."""
-        rows, batch = terms.rows, max(self.size, 64)
+        rows = terms.rows
+        batch = max(self.size, FEWEST_ROWS)
         if rows is None or len(rows) <= 2 * batch:
-            return self._solve_lifted(terms, start, slopes, size)
+            return self._solve_lifted(terms, start, gradient, magnitude)
         held = (rows.lower == rows.upper) | (rows.l1 > 0) | (start.multipliers.rows != 0)
         while True:
             chosen = np.flatnonzero(held)
-            few = start.multipliers._replace(rows=start.multipliers.rows[chosen])
-            found = self._solve_lifted(
-                replace(terms, rows=rows.take(chosen)),
-                start._replace(multipliers=few),
-                slopes,
-                size,
-            )
-            prices = np.zeros(len(rows))
-            prices[chosen] = found.multipliers.rows
-            slopes = slopes + self.hessian @ (found.x - start.x)
-            start = found._replace(multipliers=found.multipliers._replace(rows=prices))
-            sizes = np.maximum(rows.sizes(found.x), 1e-300)
+            few = replace(terms, rows=rows.take(chosen))
+            warm = _with_multipliers(start, rows=start.multipliers.rows[chosen])
+            found = self._solve_lifted(few, warm, gradient, magnitude)
+            multipliers = np.zeros(len(rows))
+            multipliers[chosen] = found.multipliers.rows
+            gradient = gradient + self.hessian @ (found.x - start.x)
+            start = _with_multipliers(found, rows=multipliers)
+            sizes = np.maximum(rows.sizes(found.x), TINY)
+            # The cap only keeps the quotient from overflowing.
             excess = np.where(held, 0, np.minimum(rows.violations(found.x), 1e8 * sizes) / sizes)
             worst = np.argsort(-excess)[:batch]
-            if excess[worst[0]] <= 4 * EPS:
+            if excess[worst[0]] <= RESOLUTION:
                 return start
-            held[worst[excess[worst] > 4 * EPS]] = True
+            held[worst[excess[worst] > RESOLUTION]] = True
 
-    def _solve_lifted(self, terms: Terms, start: Minimum, slopes: Array, size: float) -> Minimum:
+    def _solve_lifted(
+        self, terms: Terms, start: Minimum, gradient: Array, magnitude: float
+    ) -> Minimum:
         lifting, solver = self.lagrangian(terms)
-        prices = lifting.prices(start.multipliers)
-        variables = lifting.variables(start.x, prices)
-        slopes = lifting.covector(slopes.copy())
-        solved = bool(solver.solve(variables, slopes, prices, np.array([size]))[0])
+        multipliers = lifting.prices(start.multipliers)
+        w = lifting.variables(start.x, multipliers)
+        gradient = lifting.covector(gradient.copy())
+        solved = bool(solver.solve(w, gradient, multipliers, np.array([magnitude]))[0])
         self._last = solver.inner
-        return Minimum(lifting.point(variables), lifting.multipliers(prices, variables), solved)
+        return Minimum(lifting.point(w), lifting.multipliers(multipliers, w), solved)
 
     def lagrangian(self, terms: Terms) -> tuple[Lifting, Lagrangian]:
         """A solver for terms with rows or an L1 ball, to be given lifted variables."""
@@ -158,6 +171,10 @@ class DenseModel:
         return lifting, Lagrangian(
             hessian, *lifting.terms.arrays, lifting.matrix, lifting.targets, penalties, lifting.size
         )
+
+
+def _with_multipliers(found: Minimum, **changes: Any) -> Minimum:
+    return found._replace(multipliers=found.multipliers._replace(**changes))
 
 
 def workspace(size: int, terms: Terms) -> float:
@@ -176,50 +193,61 @@ def within_sphere(
 ) -> Minimum:
     """Meet ``terms.l2_radius`` by finding the ridge, its multiplier, at which the norm equals it.
 
-    The reciprocal of the norm is nearly linear in the ridge, so secant steps converge fast; a
-    bracket keeps them safe.
+    ``radius / norm - 1`` is nearly linear in the ridge, so secant steps on it converge fast.
     """
-    radius, free = terms.l2_radius, replace(terms, l2_radius=np.inf)
-
-    def at(ridge: float, near: Minimum) -> tuple[Minimum, float]:
-        found = solve(replace(free, l2=free.l2 + ridge), near)
-        found = found._replace(multipliers=found.multipliers._replace(l2_ball=ridge))
-        return found, radius / max(float(np.linalg.norm(found.x)), 1e-150 * radius) - 1
-
+    radius = terms.l2_radius
     if radius == 0:
         return Minimum(np.zeros_like(start.x), terms.no_multipliers(), True)
+    free = replace(terms, l2_radius=np.inf)
     curved = diagonal[diagonal > 0]
     typical = float(np.linalg.norm(gradient)) / radius or (curved.mean() if len(curved) else 1.0)
-    least = 1e-17 * (curved.min() if len(curved) else typical)
+    negligible = NEGLIGIBLE_RIDGE * (curved.min() if len(curved) else typical)
+    search = _RidgeSearch(typical)
     ridge, found = start.multipliers.l2_ball, start
-    outside: Minimum | None = None
-    inside: Minimum | None = None
-    low, high, previous, slow = 0.0, np.inf, (np.nan, np.nan), 0
-    for _ in range(120):
-        found, miss = at(ridge, found)
-        if not found.solved and not free.admits(found.x):
+    for _ in range(MAX_RIDGES):
+        found = _with_multipliers(solve(replace(free, l2=free.l2 + ridge), found), l2_ball=ridge)
+        room = radius / max(float(np.linalg.norm(found.x)), radius / LARGEST_ROOT) - 1
+        infeasible = not found.solved and not free.admits(found.x)
+        if infeasible or abs(room) <= RESOLUTION or (room > 0 and ridge <= negligible):
             return found
-        if abs(miss) <= 4 * EPS or (miss > 0 and ridge <= least):
-            return found
-        if miss > 0:
-            inside, high = found, ridge
-        else:
-            outside, low = found, ridge
-        if high - low <= 4 * EPS * low or low > 1e30 * typical:
+        search.narrow(ridge, found, too_low=not room > 0)
+        if search.closed() or search.low > HOPELESS_RIDGE * typical:
             break
-        slow = slow + 1 if abs(miss) > abs(previous[1]) / 2 else 0
-        guess = ridge * (1 - miss) if ridge else typical
-        if previous[1] != miss and not np.isnan(previous[1]):
-            guess = ridge - miss * (ridge - previous[0]) / (miss - previous[1])
-        if outside is None and (guess <= 0 or slow):
-            guess = 0.0
-        elif slow >= 2 or not low < guess < high:
-            guess = 100 * low + typical if inside is None else np.sqrt(low * high) or high / 100
-        previous, ridge = (ridge, miss), float(guess)
+        ridge = search.propose(ridge, room)
+    outside, inside = search.at_low, search.at_high
     if inside is None or outside is None:
         return found._replace(solved=False)
     # Round-off hides the root. Both ends meet the other constraints, so points between them do.
-    step = outside.x - inside.x
-    a, b, c = step @ step, inside.x @ step, radius**2 - inside.x @ inside.x
-    share = np.clip(c / (b + np.sqrt(b * b + a * c)), 0, 1) if a > 0 and c > 0 else 0.0
-    return inside._replace(x=terms.clip(inside.x + share * step))
+    return inside._replace(x=terms.clip(_crossing(inside.x, outside.x, radius)))
+
+
+class _RidgeSearch(Bracket[Minimum]):
+    """Secant steps, and bisection in the logarithm once they twice fail to halve the error."""
+
+    def __init__(self, typical: float) -> None:
+        super().__init__(low=0.0)
+        self.typical = typical
+        self.previous = np.nan, np.nan
+        self.slow_steps = 0
+
+    def propose(self, ridge: float, room: float) -> float:
+        (last_ridge, last_room), self.previous = self.previous, (ridge, room)
+        self.slow_steps = self.slow_steps + 1 if abs(room) > abs(last_room) / 2 else 0
+        guess = ridge * (1 - room) if ridge else self.typical
+        if last_room != room and not np.isnan(last_room):
+            guess = ridge - room * (ridge - last_ridge) / (room - last_room)
+        if self.at_low is None and (guess <= 0 or self.slow_steps):
+            return 0.0  # The sphere may not bind at all.
+        if self.slow_steps < 2 and guess in self:
+            return float(guess)
+        if not self.bounded():
+            return RIDGE_GROWTH * self.low + self.typical
+        return float(np.sqrt(self.low * self.high)) or self.high / RIDGE_GROWTH
+
+
+def _crossing(inside: Array, outside: Array, radius: float) -> Array:
+    """The point of this norm on the segment: t in [0, 1] solves ``a t^2 + 2 b t = c``."""
+    step = outside - inside
+    a, b, c = step @ step, inside @ step, radius**2 - inside @ inside
+    t = np.clip(c / (b + np.sqrt(b * b + a * c)), 0, 1) if a > 0 and c > 0 else 0.0
+    return inside + t * step

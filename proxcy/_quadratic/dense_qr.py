@@ -4,16 +4,24 @@ A plain primal active-set method with one orthogonal factorisation a step. It is
 finishes what the Gram solver began.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.linalg import svd
 
 from proxcy._numerics import linalg
-from proxcy._numerics.constants import EPS
+from proxcy._numerics.constants import EPS, NOISE
+from proxcy._numerics.roots import RESOLUTION
 from proxcy._numerics.threads import check_cancelled
 from proxcy._quadratic.dense import Minimum, within_sphere
 from proxcy._terms.lifting import Lifting
 from proxcy._terms.terms import Multipliers, Terms
 from proxcy._typing import Array
+
+# Each variable may enter and leave twice, with some steps to spare on a small problem.
+STEPS_PER_VARIABLE, SPARE_STEPS = 4, 50
+# A smaller share of the L1 term's gradient in the null space is the round-off of projecting it.
+FLAT_SHARE = 1e-10
 
 
 def solve_by_qr(
@@ -23,19 +31,15 @@ def solve_by_qr(
 
     def without_sphere(terms: Terms, start: Minimum) -> Minimum:
         lifting = Lifting(terms)
-        prices = lifting.prices(start.multipliers)
-        variables = lifting.variables(start.x, prices)
+        multipliers = lifting.prices(start.multipliers)
+        w = lifting.variables(start.x, multipliers)
         ridged = np.flatnonzero(lifting.terms.l2)
-        ridge = np.zeros((len(ridged), len(variables)))
+        ridge = np.zeros((len(ridged), len(w)))
         ridge[np.arange(len(ridged)), ridged] = np.sqrt(lifting.terms.l2[ridged])
-        solved = _active_set(
-            np.vstack([lifting.covector(root), ridge]),
-            np.concatenate([residual + root @ (start.x - x), ridge @ variables]),
-            lifting,
-            variables,
-            prices,
-        )
-        return Minimum(lifting.point(variables), lifting.multipliers(prices, variables), solved)
+        stacked = np.vstack([lifting.covector(root), ridge])
+        offset = np.concatenate([residual + root @ (start.x - x), ridge @ w])
+        solved = _ActiveSet(stacked, offset, lifting, w, multipliers).solve()
+        return Minimum(lifting.point(w), lifting.multipliers(multipliers, w), solved)
 
     start = Minimum(x, multipliers, False)
     if terms.l2_radius == np.inf:
@@ -43,84 +47,123 @@ def solve_by_qr(
     return within_sphere(without_sphere, terms, start, residual @ root, (root**2).sum(axis=0))
 
 
-def _decompose(matrix: Array, complete: bool = False) -> tuple[Array, Array, Array, Array]:
-    """The singular triplets above round-off, and (if `complete`) a basis of the null space."""
+class _Svd(NamedTuple):
+    """The singular triplets above round-off, and a basis of the null space if it was asked for."""
+
+    left: Array
+    values: Array
+    right: Array
+    null: Array
+
+
+def _decompose(matrix: Array, complete: bool = False) -> _Svd:
     if matrix.size == 0:
         rows, columns = matrix.shape
-        return np.zeros((rows, 0)), np.zeros(0), np.zeros((columns, 0)), np.eye(columns)
+        return _Svd(np.zeros((rows, 0)), np.zeros(0), np.zeros((columns, 0)), np.eye(columns))
     complete = complete and matrix.shape[0] < matrix.shape[1]
     try:
         left, values, right = linalg.svd(matrix, complete)
     except np.linalg.LinAlgError:
         left, values, right = svd(matrix, complete, lapack_driver="gesvd")
     # Columns have unit norm, so this is relative to the entries that the matrix came from.
-    rank = int((values > 32 * EPS * max(values[0], 1) * np.sqrt(len(values))).sum())
-    return left[:, :rank], values[:rank], right[:rank].T, right[rank:].T
+    rank = int((values > 2 * NOISE * max(values[0], 1) * np.sqrt(len(values))).sum())
+    return _Svd(left[:, :rank], values[:rank], right[:rank].T, right[rank:].T)
 
 
-def _active_set(root: Array, residual: Array, lifting: Lifting, w: Array, prices: Array) -> bool:
-    """Update `w` and `prices` in place. Returns whether they are optimal."""
-    l1, _, lower, upper = lifting.terms.arrays
-    norms = np.linalg.norm(root, axis=0)
-    size = norms @ np.abs(w) + np.linalg.norm(residual)
-    units = _units(norms, lifting)
-    root, rows = root / units, lifting.matrix / units
-    free = (lower < w) & (w < upper) & ((w != 0) | (l1 == 0))
-    free &= root.any(axis=0) | rows.any(axis=0)
-    signs = np.sign(w)
-    barred = np.zeros(len(w), bool)
-    for _ in range(50 + 4 * len(w)):
-        check_cancelled()
-        members = np.flatnonzero(free)
-        pull = (l1 * signs / units)[members]
-        lengths = np.linalg.norm(rows[:, members], axis=1)
-        lengths[lengths == 0] = np.inf
-        equalities = _decompose(rows[:, members] / lengths[:, None], complete=len(rows) > 0)
-        shortfall = lifting.targets - lifting.matrix @ w
-        if (np.abs(shortfall) <= 64 * EPS * (np.abs(lifting.matrix) @ np.abs(w))).all():
-            shortfall[:] = 0
-        shortfall /= lengths
-        step, most = _face_step(root[:, members], residual, pull, equalities, shortfall)
+class _ActiveSet:
+    """Updates `w` and `multipliers` in place. Steps are in `units`, where columns have norm 1."""
 
-        kinked = l1[members] > 0
-        low = np.where(kinked & (signs[members] > 0), np.maximum(lower, 0)[members], lower[members])
-        high = np.where(
-            kinked & (signs[members] < 0), np.minimum(upper, 0)[members], upper[members]
-        )
-        ends = np.where(step > 0, high, low)
-        moving = np.abs(step) > 16 * EPS * np.abs(step).max(initial=0)
-        reach = np.full(len(members), np.inf)
+    def __init__(
+        self, root: Array, residual: Array, lifting: Lifting, w: Array, multipliers: Array
+    ) -> None:
+        self.residual, self.lifting, self.w, self.multipliers = residual, lifting, w, multipliers
+        self.l1, _, self.lower, self.upper = lifting.terms.arrays
+        norms = np.linalg.norm(root, axis=0)
+        self.magnitude = norms @ np.abs(w) + np.linalg.norm(residual)
+        self.units = _units(norms, lifting)
+        self.root, self.rows = root / self.units, lifting.matrix / self.units
+        self.free = (self.lower < w) & (w < self.upper) & ((w != 0) | (self.l1 == 0))
+        self.free &= self.root.any(axis=0) | self.rows.any(axis=0)
+        self.signs = np.sign(w)
+        # A variable is freed once for each real decrease, so a degenerate vertex cannot cycle.
+        self.tried = np.zeros(len(w), bool)
+
+    def solve(self) -> bool:
+        """Whether the optimum was reached."""
+        for _ in range(SPARE_STEPS + STEPS_PER_VARIABLE * len(self.w)):
+            check_cancelled()
+            members = np.flatnonzero(self.free)
+            linear = (self.l1 * self.signs / self.units)[members]
+            lengths = np.linalg.norm(self.rows[:, members], axis=1)
+            lengths[lengths == 0] = np.inf
+            rows = _decompose(self.rows[:, members] / lengths[:, None], complete=len(lengths) > 0)
+            shortfall = self.shortfall() / lengths
+            step, longest = _face_step(
+                self.root[:, members], self.residual, linear, rows, shortfall
+            )
+            length = self.advance(members, step, longest, linear)
+            if length == np.inf:
+                return False
+            if length < longest:
+                continue
+            # At the face's minimum, the multipliers cancel the gradient of the free variables.
+            unbalanced = self.gradient()[members] + linear
+            self.multipliers -= rows.left @ (rows.right.T @ unbalanced / rows.values) / lengths
+            if not self.free_steepest():
+                return True
+        return False
+
+    def gradient(self) -> Array:
+        return self.residual @ self.root + self.multipliers @ self.rows
+
+    def shortfall(self) -> Array:
+        """What the equalities lack, or zero if all of it is round-off."""
+        matrix = self.lifting.matrix
+        shortfall = self.lifting.targets - matrix @ self.w
+        met = np.abs(shortfall) <= 4 * NOISE * (np.abs(matrix) @ np.abs(self.w))
+        return np.zeros_like(shortfall) if met.all() else shortfall
+
+    def advance(self, members: Array, step: Array, longest: float, linear: Array) -> float:
+        """Follow `step` until a variable meets an end, and hold it there. Returns the length."""
+        w, units = self.w[members], self.units[members]
+        kinked = self.l1 > 0
+        low = np.where(kinked & (self.signs > 0), np.maximum(self.lower, 0), self.lower)
+        high = np.where(kinked & (self.signs < 0), np.minimum(self.upper, 0), self.upper)
+        ends = np.where(step > 0, high[members], low[members])
+        moving = np.abs(step) > NOISE * np.abs(step).max(initial=0)
+        limits = np.full(len(members), np.inf)
         with np.errstate(over="ignore"):
-            reach[moving] = ((ends - w[members]) * units[members])[moving] / step[moving]
-        length = min(most, reach.min(initial=np.inf))
+            limits[moving] = ((ends - w) * units)[moving] / step[moving]
+        length = min(longest, limits.min(initial=np.inf))
         if length == np.inf:
-            return False
-        w[members] = np.clip(w[members] + length * step / units[members], low, high)
-        change = root[:, members] @ (length * step)
-        fall = -(residual + change / 2) @ change - length * pull @ step
-        residual = residual + change
-        # A variable gets one try for each real fall, so a degenerate vertex cannot cause cycling.
-        if fall > 16 * EPS * size * np.linalg.norm(residual):
-            barred[:] = False
-        if length < most:
-            blocker = reach.argmin()
-            w[members[blocker]], free[members[blocker]] = ends[blocker], False
-            continue
+            return length
+        self.w[members] = np.clip(w + length * step / units, low[members], high[members])
+        change = self.root[:, members] @ (length * step)
+        decrease = -(self.residual + change / 2) @ change - length * linear @ step
+        self.residual = self.residual + change
+        if decrease > NOISE * self.magnitude * np.linalg.norm(self.residual):
+            self.tried[:] = False
+        if length < longest:
+            blocker = limits.argmin()
+            self.w[members[blocker]] = ends[blocker]
+            self.free[members[blocker]] = False
+        return length
 
-        left, values, right, _ = equalities
-        slopes = residual @ root + prices @ rows
-        prices -= left @ (right.T @ (slopes[members] + pull) / values) / lengths
-        slopes = (residual @ root + prices @ rows) * units
-        up = np.where(w < upper, -slopes - np.where(w >= 0, l1, -l1), 0)
-        down = np.where(w > lower, slopes - np.where(w <= 0, l1, -l1), 0)
-        noise = 4 * EPS * (np.linalg.norm(residual) + np.abs(prices) @ np.abs(rows) + EPS * size)
-        steepness = np.where(free | barred, 0, np.maximum(up, down) / units - noise)
-        best = steepness.argmax()
-        if steepness[best] <= 0:
-            return True
-        free[best] = barred[best] = True
-        signs[best] = np.sign(w[best]) or (1 if up[best] > down[best] else -1)
-    return False
+    def free_steepest(self) -> bool:
+        """Free the held variable along which the objective falls fastest, if there is one."""
+        w, l1 = self.w, self.l1
+        gradient = self.gradient() * self.units
+        up = np.where(w < self.upper, -gradient - np.where(w >= 0, l1, -l1), 0)
+        down = np.where(w > self.lower, gradient - np.where(w <= 0, l1, -l1), 0)
+        summed = np.linalg.norm(self.residual) + np.abs(self.multipliers) @ np.abs(self.rows)
+        round_off = RESOLUTION * (summed + EPS * self.magnitude)
+        scores = np.where(self.free | self.tried, 0, np.maximum(up, down) / self.units - round_off)
+        best = scores.argmax()
+        if scores[best] <= 0:
+            return False
+        self.free[best] = self.tried[best] = True
+        self.signs[best] = np.sign(w[best]) or (1 if up[best] > down[best] else -1)
+        return True
 
 
 def _units(norms: Array, lifting: Lifting) -> Array:
@@ -134,22 +177,21 @@ def _units(norms: Array, lifting: Lifting) -> Array:
 
 
 def _face_step(
-    root: Array,
-    residual: Array,
-    pull: Array,
-    equalities: tuple[Array, Array, Array, Array],
-    shortfall: Array,
+    root: Array, residual: Array, linear: Array, rows: _Svd, shortfall: Array
 ) -> tuple[Array, float]:
-    """The step to the minimum on the face with length 1, or a ray of descent with length inf."""
-    left, values, right, null = equalities
+    """Minimise ``norm(root @ d + residual)**2 / 2 + linear' d`` where ``rows @ d = shortfall``.
+
+    Returns that d and length 1, or a ray of descent and length inf.
+    """
+    left, values, right, null = rows
     repair = right @ (left.T @ shortfall / values)
     constrained = len(values) > 0
-    pull = null.T @ pull if constrained else pull
+    linear = null.T @ linear if constrained else linear
     residual = residual + root @ repair
     left, values, right, _ = _decompose(root @ null if constrained else root)
-    along = right.T @ pull
-    flat = pull - right @ along
-    if np.linalg.norm(flat) > 1e-10 * np.linalg.norm(pull) and len(values) < len(pull):
+    along = right.T @ linear
+    flat = linear - right @ along
+    if np.linalg.norm(flat) > FLAT_SHARE * np.linalg.norm(linear) and len(values) < len(linear):
         return -(null @ flat if constrained else flat), np.inf
     step = -right @ ((left.T @ residual + along / values) / values)
     return repair + (null @ step if constrained else step), 1.0
