@@ -1,8 +1,8 @@
 """A banded quadratic over the z that never decrease, for when splitting is slow.
 
-Splitting passes news one neighbour at a time, so a stiff H needs thousands of steps. An interior
-method on the rises ``diff(z)`` is indifferent to stiffness, and suggests which neighbours are tied.
-Pooling those keeps H banded, so the minimum with a given set of ties costs O(n b^2).
+Douglas-Rachford needs about sqrt(cond(H)) steps, thousands on a stiff H. An interior method on the
+rises ``diff(z)`` is indifferent to stiffness, and suggests which neighbours are tied. Pooling
+those keeps H banded, so the minimum with a given set of ties costs O(n b^2).
 """
 
 import numpy as np
@@ -13,34 +13,32 @@ from proxcy._quadratic.banded_box import BoxProblem
 from proxcy._quadratic.interior import CentralPath, dot
 from proxcy._typing import Array
 
+MAX_INTERIOR_STEPS = 80  # Several times the usual count.
+TIES_SHOWN = 1e-11  # At this relative gap the path shows nearly all the ties.
+MAX_EXCHANGES = 20  # A few mend the rest, unless they cycle.
+
 
 def guess_increasing(band: Array, x: Array, g: Array) -> Array:
     """The minimiser of ``g'(z - x) + (z - x)'H(z - x) / 2``, usually to round-off. Not proved."""
     system = _Rises(band, x, g)
     path = CentralPath(system, *system.start())
-    for gap in path.follow(80):
+    for gap in path.follow(MAX_INTERIOR_STEPS):
         check_cancelled()
         move = system.z - x
-        objective = abs(dot(move, g)) + abs(dot(move, system.force + g))
-        if gap <= 1e-11 * objective:
+        objective = abs(dot(move, g)) + abs(dot(move, system.downhill + g))
+        if gap <= TIES_SHOWN * objective:
             break
-    z, tied = system.z, path.binding()[0]
-    for _ in range(20):
+    z = system.z
+    tied = path.binding()[0]
+    for _ in range(MAX_EXCHANGES):
         z = _pooled_minimum(band, x, g, z, tied)
-        prices = np.cumsum(banded.descent(band, x, g, z, np.empty(len(x))))
+        multipliers = np.cumsum(banded.descent(band, x, g, z, np.empty(len(x))))
         # The last sum would be zero but for round-off, so it measures that.
-        wrong = np.where(tied, prices[:-1] < -2 * abs(prices[-1]), np.diff(z) < 0)
+        wrong = np.where(tied, multipliers[:-1] < -2 * abs(multipliers[-1]), np.diff(z) < 0)
         if not wrong.any():
             break
         tied = tied ^ wrong
     return z
-
-
-def _solve(band: Array, force: Array) -> Array:
-    problem = BoxProblem(band, force, None, 0.0, -np.inf, np.inf)
-    if not problem.factor(np.zeros(len(force))):
-        return np.zeros(len(force))
-    return banded.solve(problem.factors, force, force)
 
 
 def _pooled_minimum(band: Array, x: Array, g: Array, z: Array, tied: Array) -> Array:
@@ -53,9 +51,11 @@ def _pooled_minimum(band: Array, x: Array, g: Array, z: Array, tied: Array) -> A
         entries = row[: len(left)] * np.where((apart == 0) & (k > 0), 2, 1)
         pooled += np.bincount(apart * count + left, entries, len(pooled))
     levels = np.bincount(pools, z) / np.bincount(pools)
-    for _ in range(3):  # the later steps are iterative refinement
-        force = np.bincount(pools, banded.descent(band, x, g, levels[pools], np.empty(len(x))))
-        levels += _solve(pooled.reshape(-1, count)[:count], force)
+    problem = BoxProblem(pooled.reshape(-1, count)[:count], levels, None, 0.0, -np.inf, np.inf)
+    if problem.factor(np.zeros(count)):
+        for _ in range(3):  # The later steps are iterative refinement.
+            rhs = np.bincount(pools, banded.descent(band, x, g, levels[pools], np.empty(len(x))))
+            levels += banded.solve(problem.factors, rhs, rhs)
     return levels[pools]
 
 
@@ -65,26 +65,28 @@ class _Rises:
     def __init__(self, band: Array, x: Array, g: Array) -> None:
         self.band, self.x, self.g = band, x, g
         self.barrier = BoxProblem(band.copy(), x, g, 0.0, -np.inf, np.inf)
-        self.force, self.step = np.empty(len(x)), np.empty(len(x))
+        self.downhill, self.step = np.empty(len(x)), np.empty(len(x))
 
     def start(self) -> tuple[Array, Array]:
-        """A ramp as steep as x's own changes, with multipliers to match the force on it."""
+        """A ramp as steep as x's own changes, with multipliers to match its gradient."""
         x, n = self.x, len(self.x)
         rise = np.abs(np.diff(x - self.g / self.band[0])).mean()
         self.z = x.mean() + rise * (np.arange(n) - (n - 1) / 2)
-        force = banded.descent(self.band, x, self.g, self.z, self.force)
+        downhill = banded.descent(self.band, x, self.g, self.z, self.downhill)
         slack = np.repeat([[rise], [np.inf]], n - 1, axis=1)
-        return slack, rise * np.abs(np.cumsum(force)).max() / slack
+        return slack, rise * np.abs(np.cumsum(downhill)).max() / slack
 
     def factor(self, curvature: Array) -> bool:
-        banded.descent(self.band, self.x, self.g, self.z, self.force)
+        banded.descent(self.band, self.x, self.g, self.z, self.downhill)
         self.barrier.band[1, :-1] = self.band[1, :-1] - curvature
         self.barrier.band[0] = self.band[0] + np.convolve(curvature, [1, 1])
         return self.barrier.factor(np.zeros(len(self.x)))
 
-    def direction(self, force: Array | None) -> Array:
-        total = self.force if force is None else self.force - np.diff(force, prepend=0, append=0)
-        return np.diff(banded.solve(self.barrier.factors, total, self.step))
+    def direction(self, correction: Array | None) -> Array:
+        rhs = self.downhill
+        if correction is not None:
+            rhs = rhs - np.diff(correction, prepend=0, append=0)
+        return np.diff(banded.solve(self.barrier.factors, rhs, self.step))
 
     def advance(self, length: float) -> None:
         self.z += length * self.step

@@ -11,6 +11,9 @@ import numpy as np
 from proxcy._kernels import barrier
 from proxcy._typing import Array
 
+TO_BOUNDARY = 0.99  # The share of the way to the nearest bound that a step takes, to stay inside.
+TRUST = 3  # The second-order term misleads if the predictor goes under 1 / TRUST of its way.
+
 
 def dot(a: Array, b: Array) -> float:
     """Stays off BLAS, whose threads cost more to wake than these sums take."""
@@ -23,8 +26,8 @@ class NewtonSystem(Protocol):
     def factor(self, curvature: Array) -> bool:
         """Prepare to solve with the Hessian plus this diagonal; False if that fails."""
 
-    def direction(self, force: Array | None) -> Array:
-        """Solve for `force` minus the gradient."""
+    def direction(self, correction: Array | None) -> Array:
+        """Solve for minus the gradient, plus the corrector's term if there is one."""
 
     def advance(self, length: float) -> None:
         """Move along the last direction."""
@@ -48,7 +51,7 @@ class CentralPath:
     def follow(self, max_iter: int) -> Iterator[float]:
         """Yield sum(slack * multiplier) at each iterate, just after the predictor step."""
         system, slack, multiplier = self.system, self.slack, self.multiplier
-        change, force = np.zeros_like(slack), np.empty_like(self.curvature)
+        change, correction = np.zeros_like(slack), np.empty_like(self.curvature)
         n_bounds = np.count_nonzero(multiplier)
         direction, length = self.predicted, 0.0
         for _ in range(max_iter):
@@ -58,12 +61,13 @@ class CentralPath:
             self.predicted = system.direction(None)
             yield gap
             limit, product = barrier.predict(slack, multiplier, self.predicted)
-            reach = 1 / max(limit, 1.0)
-            centring = min(max(1 - reach + reach**2 * product / gap, 0.0), 1.0) ** 3
-            # The second-order term misleads when the predictor was blocked early.
-            trust = min(1.0, 3 * reach)
+            affine = 1 / max(limit, 1.0)
+            # Mehrotra's rule: the cube of the share of the gap that the predictor would leave.
+            centring = min(max(1 - affine + affine**2 * product / gap, 0.0), 1.0) ** 3
+            trust = min(1.0, TRUST * affine)
             target = centring * gap / n_bounds
-            barrier.correct(slack, multiplier, self.predicted, target, trust, change, force)
-            direction = system.direction(force)
-            length = 0.99 / max(barrier.complete(slack, multiplier, direction, change), 0.99)
+            barrier.correct(slack, multiplier, self.predicted, target, trust, change, correction)
+            direction = system.direction(correction)
+            limit = barrier.complete(slack, multiplier, direction, change)
+            length = TO_BOUNDARY / max(limit, TO_BOUNDARY)
             system.advance(length)

@@ -11,13 +11,19 @@ from numpy.typing import ArrayLike
 from proxcy import _checks, _labels
 from proxcy._kernels import banded
 from proxcy._numerics import linalg
-from proxcy._numerics.constants import EPS
+from proxcy._numerics.constants import EPS, NOISE
 from proxcy._quadratic.interior import dot
 from proxcy._typing import Array
 
 Solver = Callable[[Array], Array]
 
 PROBE = 0.5 + np.cos(np.arange(1021.0) ** 2)  # Irregular, so that no eigenvector escapes it.
+DAMPINGS = 1e-11, 1e-8, 1e-6  # Shares of the diagonal; the last covers an H formed in float32.
+ASYMMETRY, ASYMMETRY_32 = 1e-9, 1e-4  # The round-off of forming H in float64, and in float32.
+NARROW = 8  # The banded solvers beat the dense ones up to a bandwidth of n / NARROW.
+# A sparse H is stored as a band if that takes at most FILL times its entries, or is narrow and at
+# most SMALL_BANDWIDTH wide. Otherwise, up to SMALL_SIZE, a dense factor beats SuperLU's.
+FILL, SMALL_BANDWIDTH, SMALL_SIZE = 4, 32, 500
 
 
 class Metric(abc.ABC):
@@ -55,14 +61,14 @@ class Metric(abc.ABC):
         with np.errstate(all="ignore"):
             image = root * solve(root * probe)
             least_eigenvalue = dot(probe, image) / dot(image, image)
-        return solve if least_eigenvalue > 16 * EPS else None
+        return solve if least_eigenvalue > NOISE else None
 
     def _definite(self, fallback: float = 1.0) -> "Metric":
         """This matrix, damped just enough if singular. `fallback` is the scale of a zero one."""
         if self._inverse is not None:
             return self
         scale = np.where(self._diagonal > 0, self._diagonal, self._diagonal.max() or fallback)
-        for damping in (1e-11, 1e-8, 1e-6):
+        for damping in DAMPINGS:
             damped = self._shifted(damping * np.abs(scale))
             if damped._inverse is not None:
                 return damped
@@ -266,7 +272,7 @@ class Sparse(Metric):
         except np.linalg.LinAlgError:
             return None
         pivots = lu.U.diagonal()[lu.perm_c]
-        definite = np.all(pivots > 16 * np.sqrt(len(pivots)) * EPS * self._diagonal)
+        definite = np.all(pivots > NOISE * np.sqrt(len(pivots)) * self._diagonal)
         return lu.solve if definite and np.array_equal(lu.perm_r, lu.perm_c) else None
 
 
@@ -291,30 +297,30 @@ def as_metric(H: Any, n: int) -> Metric:
 
 
 def _require_symmetric(H: Any, asymmetry: Array, scale: Array, dtype: np.dtype[Any]) -> None:
-    """Allow the round-off of forming H, in the precision that it came in."""
-    if np.any(np.abs(asymmetry) > (1e-4 if dtype == np.float32 else 1e-9) * scale):
+    if np.any(np.abs(asymmetry) > (ASYMMETRY_32 if dtype == np.float32 else ASYMMETRY) * scale):
         raise _checks.not_symmetric(H, "H")
 
 
-def band_of(matrix: Array, reach: int) -> Array:
-    """The diagonals of a dense symmetric matrix up to `reach`, as the kernels store them."""
-    band = np.zeros((reach + 1, len(matrix)))
+def band_of(matrix: Array, bandwidth: int) -> Array:
+    """The diagonals of a dense symmetric matrix up to `bandwidth`, as the kernels store them."""
+    band = np.zeros((bandwidth + 1, len(matrix)))
     for k, row in enumerate(band):
         row[: len(row) - k] = matrix.diagonal(k)
     return band
 
 
 def _from_dense(H: Array) -> Metric:
-    matrix, n = _checks.finite_array(H, "H"), len(H)
+    matrix = _checks.finite_array(H, "H")
+    n = len(H)
     if not np.array_equal(matrix, matrix.T):
         root = np.sqrt(np.abs(matrix.diagonal()))
         _require_symmetric(H, matrix - matrix.T, np.outer(root, root), H.dtype)
         matrix = matrix / 2 + matrix.T / 2
-    if not matrix[0, n // 8 + 1 :].any():
+    if not matrix[0, n // NARROW + 1 :].any():
         filled = matrix != 0
-        reach = int(np.max(np.arange(n) - filled.argmax(axis=1), where=filled.any(1), initial=0))
-        if reach <= n // 8:
-            return Banded._of(band_of(matrix, reach))
+        bandwidth = int((np.arange(n) - filled.argmax(axis=1)).max(where=filled.any(1), initial=0))
+        if bandwidth <= n // NARROW:
+            return Banded._of(band_of(matrix, bandwidth))
     return Dense(np.require(matrix.T if matrix.flags.f_contiguous else matrix, None, ("C", "A")))
 
 
@@ -325,22 +331,19 @@ def _from_sparse(H: Any) -> Metric:
     if H.format not in ("csr", "csc") or dtype.kind != "f":
         H = _checks.matrix(H, "H")
     values = np.require(_checks.finite_array(H.data[: H.indptr[-1]], "H"), None, ("C", "A"))
-    arrays = (
-        np.require(H.indptr, np.intp, ("C", "A")),
-        np.require(H.indices, np.intp, ("C", "A")),
-        values,
-    )
-    reach = banded.sparse_bandwidth(*arrays)
-    if reach * n <= 4 * len(values) or reach <= min(32, n // 8):
-        band, mirror = banded.sparse_bands(*arrays, reach)
+    starts, indices = (np.require(part, np.intp, ("C", "A")) for part in (H.indptr, H.indices))
+    bandwidth = banded.sparse_bandwidth(starts, indices, values)
+    if bandwidth * n <= FILL * len(values) or bandwidth <= min(SMALL_BANDWIDTH, n // NARROW):
+        band, mirror = banded.sparse_bands(starts, indices, values, bandwidth)
         if not np.array_equal(band, mirror):
             root = np.sqrt(np.abs(band[0]))
-            for k in range(1, reach + 1):
+            for k in range(1, bandwidth + 1):
                 _require_symmetric(H, (band[k] - mirror[k])[:-k], root[k:] * root[:-k], dtype)
             band = band / 2 + mirror / 2
         return Banded._of(band)
     H = _checks.matrix(H, "H")
-    asymmetry, root = (H - H.T).tocoo(), np.sqrt(np.abs(H.diagonal()))
+    asymmetry = (H - H.T).tocoo()
+    root = np.sqrt(np.abs(H.diagonal()))
     _require_symmetric(H, asymmetry.data, root[asymmetry.row] * root[asymmetry.col], dtype)
     H = H / 2 + H.T / 2
-    return Dense(H.toarray(order="C")) if n <= 500 else Sparse(H)
+    return Dense(H.toarray(order="C")) if n <= SMALL_SIZE else Sparse(H)

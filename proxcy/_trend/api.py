@@ -14,6 +14,9 @@ from proxcy._typing import Array
 MAX_ITER = 300
 # What suffices to compare values of lam.
 VALIDATION_TOL = 1e-5
+PARALLEL_LENGTH = 2000  # On a shorter series the folds hold the GIL too much to share threads.
+LEAST_LAM = 0.02  # times the noise: the trend then all but interpolates, so the grid ends there.
+MAX_LAMS = 60  # Steps of at least 2, which span more than float64 resolves.
 
 
 def trend_filter(
@@ -105,12 +108,12 @@ def _column(values: Array, name: str, n: int | None = None) -> Array:
 
 def read_series(y: Array, x: Any, weights: Any, weights_name: str = "weights") -> Series:
     y = _column(y, "y")
-    n, gaps = len(y), np.isnan(y)
+    n = len(y)
     if np.isinf(y).any():
         raise ValueError("y must not contain infinity; use NaN for a gap.")
     weights = _checks.weights(1.0 if weights is None else weights, weights_name)
     weights = _column(weights, weights_name, n) if np.ndim(weights) else np.full(n, weights)
-    weights[gaps] = 0
+    weights[np.isnan(y)] = 0
     if not weights.any():
         raise ValueError(f"y has no observation: it is empty, all NaN, or {weights_name} is zero.")
     y[weights == 0] = 0
@@ -134,7 +137,8 @@ def fit_series(
     if isinstance(lam, str) and lam != "auto":
         raise ValueError(f'lam must be a non-negative number or "auto", got {lam!r}.')
     lam = lam if isinstance(lam, str) else _checks.nonnegative(lam, "lam", infinite=True)
-    tol, max_iter = _checks.nonnegative(tol, "tol"), _checks.iteration_limit(max_iter, MAX_ITER)
+    tol = _checks.nonnegative(tol, "tol")
+    max_iter = _checks.iteration_limit(max_iter, MAX_ITER)
     with np.errstate(all="ignore"):
         problem = TrendProblem(series.x, series.y, series.weights, int(order))
         if isinstance(lam, str):
@@ -173,23 +177,24 @@ def _cross_validate(series: Series, whole: TrendProblem, folds: int) -> float:
     problems = [training(held) for held in held_out]
 
     def error(task: tuple[int, float]) -> float:
-        (problem, share), held = problems[task[0]], held_out[task[0]]
+        fold, lam = task
+        problem, share = problems[fold]
+        held = held_out[fold]
         with np.errstate(all="ignore"):
-            trend = problem.solve(share * task[1], VALIDATION_TOL, MAX_ITER, exact_knots=False)
+            trend = problem.solve(share * lam, VALIDATION_TOL, MAX_ITER, exact_knots=False)
         return float(whole.weights[held] @ ((y[held] - trend.values[held]) / whole.unit) ** 2)
 
     def errors(lams: Array) -> Array:
         tasks = [(fold, lam) for lam in lams for fold in range(len(held_out))]
-        found = parallel_map(error, tasks, None if len(y) > 2000 else 1)
+        found = parallel_map(error, tasks, None if len(y) > PARALLEL_LENGTH else 1)
         return np.reshape(found, (len(lams), -1)).sum(axis=1)
 
     # lam goes as the length of a piece to the power order + 1/2; each step about halves it.
     ratio = 2.0 ** (whole.order + 1)
     noise = np.abs(np.diff(whole.y[weights > 0])).mean() * whole.weights[weights > 0].mean()
-    least = min(0.02 * noise * whole.lam_unit, whole.lam_max / ratio**2)
-    lams = whole.lam_max / ratio ** np.arange(
-        min(np.log(whole.lam_max / least) / np.log(ratio), 60)
-    )
+    least = min(LEAST_LAM * noise * whole.lam_unit, whole.lam_max / ratio**2)
+    count = min(np.log(whole.lam_max / least) / np.log(ratio), MAX_LAMS)
+    lams = whole.lam_max / ratio ** np.arange(count)
     coarse = errors(lams)
     best = lams[coarse.argmin()]
     finer = best * ratio ** (np.array([2, 1, -1, -2]) / 3)

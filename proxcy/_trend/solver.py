@@ -11,10 +11,21 @@ from typing import NamedTuple
 import numpy as np
 
 from proxcy._kernels import riccati, total_variation
-from proxcy._numerics.constants import EPS
+from proxcy._numerics.constants import NOISE
+from proxcy._numerics.roots import RESOLUTION
 from proxcy._numerics.threads import check_cancelled
 from proxcy._quadratic.interior import CentralPath, dot
 from proxcy._typing import Array
+
+# The path nearly always shows the exact knots at the relative gap FIRST_TRY. If not, they are tried
+# again each time it falls RETRY-fold, down to LAST_TRY, where only round-off is left.
+FIRST_TRY, RETRY, LAST_TRY = 1e-6, 100, 1e-18
+MAX_EXCHANGES, MAX_FAILURES = 10, 2  # Past these, more interior steps find the knots sooner.
+LEAST_TOL = 1e-13  # The relative round-off in the objective and in the dual point.
+LEAST_LAM = 1e-100  # Keeps the products of slacks and multipliers from underflowing.
+# The weight of a proximal term on the jumps: a negligible share of lam, yet above the round-off in
+# the residuals however small lam is.
+PROXIMAL_SHARE, LEAST_PROXIMAL = 1e-9, 1e-11
 
 
 class Trend(NamedTuple):
@@ -35,7 +46,8 @@ class _Dual:
         n, order = spacings.shape
         self.y, self.weights, self.spacings = y, weights, spacings
         m = n - order - 1
-        self.point, self.step, self.theta = np.zeros(n + 2 * m), np.zeros(n + 2 * m), np.zeros(m)
+        self.point, self.step = np.zeros(n + 2 * m), np.zeros(n + 2 * m)
+        self.theta = np.zeros(m)
         self.z, self.v, self.u = np.split(self.point, [n, n + m])
         self.dz, self.dv, self.du = np.split(self.step, [n, n + m])
         self.residual = weights * y
@@ -53,8 +65,10 @@ class _Dual:
         )  # fmt: skip
         return self.du
 
-    def direction(self, force: Array | None) -> Array:
-        return self.solve(self.v if force is None else np.add(force, self.v, out=force))
+    def direction(self, correction: Array | None) -> Array:
+        if correction is None:
+            return self.solve(self.v)
+        return self.solve(np.add(correction, self.v, out=correction))
 
     def advance(self, length: float) -> None:
         riccati.advance(self.point, self.step, length, self.y, self.weights, self.residual)
@@ -64,7 +78,8 @@ class _Dual:
 
     def lower_bound(self, lam: float) -> float:
         """The dual value after the last direction, which restores D'u = residual, in the box."""
-        u, error = self.u + self.du, self.y - self.z - self.dz
+        u = self.u + self.du
+        error = self.y - self.z - self.dz
         squares = dot(self.weights * error, error)
         shrink = lam / max(lam, float(np.abs(u).max()))
         return shrink * (squares + dot(u, self.v + self.dv)) - shrink**2 * squares / 2
@@ -79,29 +94,33 @@ class TrendProblem:
 
     def __init__(self, x: Array, y: Array, weights: Array, order: int) -> None:
         n, observed = len(y), np.count_nonzero(weights)
-        self.data, self.order = y, min(order, int(observed) - 1)
+        self.data = y
+        self.order = min(order, int(observed) - 1)
         spacing = (x[-1] - x[0]) / max(n - 1, 1)
         self.spacings = np.ones((n, self.order))
         for level in range(1, self.order + 1):
             self.spacings[:-level, level - 1] = (x[level:] - x[:-level]) / spacing / level
-        self.weights, size = weights / weights.max(), np.abs(y).max() or 1.0
+        self.weights = weights / weights.max()
+        size = np.abs(y).max() or 1.0
         polynomial = _Dual(y / size, self.weights, self.spacings)
         polynomial.factor(polynomial.theta)
-        for _ in range(2):
+        for _ in range(2):  # The second step is iterative refinement.
             polynomial.direction(None)
             polynomial.advance(1.0)
         rest = np.where(weights > 0, polynomial.y - polynomial.z, 0.0)
         spread = np.abs(rest).max() or 1.0
-        self.y, self.polynomial, self.unit = rest / spread, polynomial.z * size, spread * size
+        self.y = rest / spread
+        self.polynomial = polynomial.z * size
+        self.unit = spread * size
         self.squares = dot(self.weights * self.y, self.y)
         # What rounding y to float64 alone does to the squared error.
-        self.noise = self.weights.sum() * (4 * EPS / spread) ** 2
+        self.round_off = self.weights.sum() * (RESOLUTION / spread) ** 2
         with np.errstate(over="ignore"):
             self.lam_unit = weights.max() * self.unit * spacing**self.order
             self.objective_unit = weights.max() * self.unit * self.unit
         if not 0 < self.lam_unit < np.inf:
             raise ValueError("The units of x, y and the weights overflow together; rescale them.")
-        exact = observed <= order + 1 or self.squares <= self.noise
+        exact = observed <= order + 1 or self.squares <= self.round_off
         # From this lam upwards the polynomial is the solution.
         self.lam_max = 0.0 if exact else np.abs(polynomial.u).max() / spread * self.lam_unit
 
@@ -109,9 +128,9 @@ class TrendProblem:
         """Stop at ``gap <= tol * objective``, or at round-off."""
         if lam >= self.lam_max:
             return Trend(self.polynomial, np.empty(0, np.intp))
-        # A smaller lam moves the observed values by about round-off, which then derails the path.
-        least = 256 * EPS * self.weights[self.weights > 0].min() * self.spacings.min(0).prod()
-        least = max(least, 1e-100)
+        # A smaller lam moves the observed values by about round-off, too little to follow.
+        least = 16 * NOISE * self.weights[self.weights > 0].min() * self.spacings.min(0).prod()
+        least = max(least, LEAST_LAM)
         if lam / self.lam_unit < least / 2:
             limit = self.solve(least * self.lam_unit or least, tol, max_iter)
             values = np.where(self.weights > 0, self.data, limit.values)
@@ -122,15 +141,20 @@ class TrendProblem:
         if self.order == 0 and self.weights.min() == 1:
             if (trend := self.solve_directly(lam, tol)).converged:
                 return trend
+        return self.follow_path(lam, tol, max_iter, exact_knots)
+
+    def follow_path(self, lam: float, tol: float, max_iter: int, exact_knots: bool) -> Trend:
         point = _Dual(self.y, self.weights, self.spacings)
-        shape = 2, len(point.u)
-        start = 0.1 * min(self.squares / (shape[1] * lam), max(self.roughness(), 1.0))
-        path = CentralPath(point, np.full(shape, lam), np.full(shape, start))
-        best, objective, bound, n_iter = point, np.inf, 0.0, 0
-        # About the most that the minimum can be; the start's own objective may be far more.
-        scale = 20 * start * lam * shape[1]
-        # Below about 1e-6 the path nearly always shows the exact knots.
-        trigger = 1e-6 if exact_knots else tol
+        m = len(point.u)
+        # The multipliers are the jumps' two parts. They start at a tenth of the most that the mean
+        # jump can be, and `scale` is about the most that the minimum can be.
+        start = 0.1 * min(self.squares / (m * lam), max(self.roughness(), 1.0))
+        scale = 20 * start * lam * m
+        path = CentralPath(point, np.full((2, m), lam), np.full((2, m), start))
+        best, objective = point, np.inf
+        bound = 0.0
+        n_iter = 0
+        trigger = FIRST_TRY if exact_knots else tol
         for n_iter, gap in enumerate(path.follow(max_iter), 1):
             check_cancelled()
             if gap > trigger * scale and n_iter < max_iter:
@@ -142,12 +166,13 @@ class TrendProblem:
             bound = max(bound, point.lower_bound(lam))
             if exact_knots:
                 face, value, face_bound = _settle_knots(point, path, lam)
-                bound, trigger = max(bound, face_bound), progress / 100
+                bound = max(bound, face_bound)
+                trigger = progress / RETRY
                 if value < objective:
                     best, objective = face, value
             else:
                 objective = current
-            if self.accepts(objective, bound, tol) or progress < 1e-18:
+            if self.accepts(objective, bound, tol) or progress < LAST_TRY:
                 break
         if not self.accepts(objective, bound, tol) and point.objective(lam) < objective:
             best, objective = point, point.objective(lam)
@@ -158,7 +183,8 @@ class TrendProblem:
         """Order 0 with equal weights is the prox of total variation."""
         point = _Dual(self.y, self.weights, self.spacings)
         total_variation.prox(self.y, lam, point.z)
-        point.residual, point.v = self.y - point.z, np.diff(point.z)
+        point.residual = self.y - point.z
+        point.v = np.diff(point.z)
         point.u = -np.cumsum(point.residual[:-1])
         return self.report(point.z, point.v, point.objective(lam), point.lower_bound(lam), tol)
 
@@ -170,7 +196,9 @@ class TrendProblem:
         return float(np.abs(np.diff(values)).mean())
 
     def accepts(self, objective: float, bound: float, tol: float) -> bool:
-        allowed = max(tol, 1e-13) * objective + np.sqrt(self.noise * objective) + self.noise
+        allowed = (
+            max(tol, LEAST_TOL) * objective + np.sqrt(self.round_off * objective) + self.round_off
+        )
         return bool(abs(objective - bound) <= allowed < np.inf)
 
     def report(self, z: Array, jumps: Array, objective: float, bound: float, tol: float) -> Trend:
@@ -179,7 +207,7 @@ class TrendProblem:
         sizes = np.pad(np.abs(jumps), 1)
         return Trend(
             self.polynomial + self.unit * z,
-            np.flatnonzero(sizes[1:-1] > 64 * EPS * np.maximum(sizes[:-2], sizes[2:])),
+            np.flatnonzero(sizes[1:-1] > 4 * NOISE * np.maximum(sizes[:-2], sizes[2:])),
             gap=gap and gap * float(self.objective_unit),
             relative_gap=gap and gap / objective,
             converged=self.accepts(objective, bound, tol),
@@ -189,14 +217,15 @@ class TrendProblem:
 def _fit_on_knots(point: _Dual, sign: Array, lam: float) -> _Dual:
     """The best trend that jumps only where `sign` is not 0, if the jumps have those signs.
 
-    A faint pull towards the jumps of `point` settles those that gaps in the data leave open.
-    It must outweigh round-off in the residuals, however small lam is.
+    A weak proximal term about the jumps of `point` settles those that gaps in the data leave open.
     """
     face = _Dual(point.y, point.weights, point.spacings)
     knots = np.flatnonzero(sign)
-    size, offset = np.abs(point.v[knots]), np.zeros_like(face.v)
-    face.theta[knots] = (size + size.sum() / max(len(size), 1)) / (1e-9 * lam + 1e-11)
+    size = np.abs(point.v[knots])
+    weight = PROXIMAL_SHARE * lam + LEAST_PROXIMAL
+    face.theta[knots] = (size + size.sum() / max(len(size), 1)) / weight
     face.factor(face.theta)
+    offset = np.zeros_like(face.v)
     offset[knots] = -point.v[knots]
     for refinement in range(3):
         face.u[knots] = lam * sign[knots]
@@ -214,20 +243,23 @@ def _settle_knots(point: _Dual, path: CentralPath, lam: float) -> tuple[_Dual, f
     """
     below, above = path.binding()
     sign = above.astype(np.int8) - below
-    best, objective, bound, failures = point, np.inf, 0.0, 0
-    for _ in range(10):
+    best, objective = point, np.inf
+    bound = 0.0
+    failures = 0
+    for _ in range(MAX_EXCHANGES):
         face = _fit_on_knots(point, sign, lam)
-        value, bound = face.objective(lam), max(bound, face.lower_bound(lam))
+        value = face.objective(lam)
+        bound = max(bound, face.lower_bound(lam))
         if value < objective:
             best, objective = face, value
         else:
             failures += 1
         wrong = sign * face.v < 0
         # Of a run of violated bounds only the peak becomes a knot.
-        excess = np.pad(np.abs(face.u + face.du) - lam * (1 + 1e-13), 1)
+        excess = np.pad(np.abs(face.u + face.du) - lam * (1 + LEAST_TOL), 1)
         peak = (excess[1:-1] > 0) & (excess[1:-1] >= np.maximum(excess[:-2], excess[2:]))
         peak &= sign == 0
-        if failures > 2 or not (wrong.any() or peak.any()):
+        if failures > MAX_FAILURES or not (wrong.any() or peak.any()):
             break
         sign[wrong] = 0
         sign[peak] = np.sign(face.u[peak])
