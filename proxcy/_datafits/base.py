@@ -1,12 +1,14 @@
-"""The smooth side of a problem. Solvers see coefficients and gradients, never rows."""
+"""The smooth side of a problem. Solvers see coefficients and gradients, never samples."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from proxcy._designs.base import Design
+from proxcy._numerics import costs
 from proxcy._numerics.constants import NOISE
 from proxcy._quadratic.matrix_free import MatrixFreeModel
 from proxcy._typing import Array
@@ -33,6 +35,29 @@ class Point:
     provisional: bool = False
 
 
+@dataclass(frozen=True, slots=True)
+class ImplicitRoot:
+    """``R = diag(scales) Z``, never formed, where ``R' R`` is the Hessian."""
+
+    design: Design
+    scales: Array
+
+    def __len__(self) -> int:
+        return len(self.scales)
+
+    def times(self, vectors: Array) -> Array:
+        """``R v``, for a vector or for each row of a matrix."""
+        product = self.design.matvec if vectors.ndim == 1 else self.design.matmat
+        return self.scales * product(np.ascontiguousarray(vectors))
+
+    def transpose_times(self, vector: Array) -> Array:
+        return self.design.rmatvec(self.scales * vector)
+
+    def row_blocks(self, height: int) -> Iterator[Array]:
+        for rows, block in self.design.row_blocks(height):
+            yield self.scales[rows, None] * block
+
+
 class Datafit(ABC):
     """A smooth, convex function of the coefficients.
 
@@ -50,9 +75,9 @@ class Datafit(ABC):
     quadratic : bool
         Whether the Hessian is constant.
     local : bool
-        Whether rows are at hand, for `matrix_free` and `square_root`.
+        Whether the samples are at hand, for `matrix_free`, `implicit_root` and `square_root`.
     factorable : bool
-        Whether `square_root` works, if perhaps at the cost of a pass over distant rows.
+        Whether `square_root` works, if perhaps at the cost of a pass over distant samples.
     """
 
     n_samples: int
@@ -97,13 +122,17 @@ class Datafit(ABC):
         return self.n_samples * self.n_features
 
     def hessian_cost(self, start: int = 0) -> float:
-        return self.n_samples * (self.n_features**2 - start**2) / 32
+        return costs.dense_gram(self.n_samples, self.n_features, start)
 
     def separated(self, point: Point) -> bool:
         """Whether the loss falls towards zero for ever as the coefficients are scaled up."""
         return False
 
     def matrix_free(self, point: Point, damping: float = 0.0) -> MatrixFreeModel:
+        raise NotImplementedError
+
+    def implicit_root(self, point: Point) -> ImplicitRoot:
+        """A root of the Hessian with a row for each sample, as products with X."""
         raise NotImplementedError
 
     def square_root(self, point: Point) -> tuple[Array, Array]:

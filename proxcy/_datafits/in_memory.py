@@ -1,14 +1,13 @@
 """Data fits that are a weighted mean of one loss a row, over a design in this process."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
 from functools import partial
 from typing import Self
 
 import numpy as np
 from scipy.linalg import qr
 
-from proxcy._datafits.base import Datafit, Point
+from proxcy._datafits.base import Datafit, ImplicitRoot, Point
 from proxcy._designs.base import Design, Survey, shallow_copy
 from proxcy._numerics.threads import interruptible
 from proxcy._quadratic.matrix_free import MatrixFreeModel
@@ -94,7 +93,7 @@ class RowFit(Datafit):
             sweeper, diagonal, self.n_samples, lambda d: curvatures * stored.matvec(d), pull_back
         )
 
-    def implicit_root(self, point: Point) -> "ImplicitRoot":
+    def implicit_root(self, point: Point) -> ImplicitRoot:
         curvatures = self.row_curvatures(point, ROOT_DAMPING)
         return ImplicitRoot(self.design.less(self._drift(curvatures)), np.sqrt(curvatures))
 
@@ -103,29 +102,6 @@ class RowFit(Datafit):
         design = self.design.less(self._drift(curvatures))
         triangle = triangle_of(design, curvatures, point.state.weighted_slopes)
         return triangle[:, :-1], triangle[:, -1]
-
-
-@dataclass(frozen=True, slots=True)
-class ImplicitRoot:
-    """``R = diag(scales) Z``, never formed, where ``R' R`` is the Hessian."""
-
-    design: Design
-    scales: Array
-
-    def __len__(self) -> int:
-        return len(self.scales)
-
-    def times(self, vectors: Array) -> Array:
-        """``R v``, for a vector or for each row of a matrix."""
-        product = self.design.matvec if vectors.ndim == 1 else self.design.matmat
-        return self.scales * product(np.ascontiguousarray(vectors))
-
-    def transpose_times(self, vector: Array) -> Array:
-        return self.design.rmatvec(self.scales * vector)
-
-    def row_blocks(self, height: int) -> Iterator[Array]:
-        for rows, block in self.design.row_blocks(height):
-            yield self.scales[rows, None] * block
 
 
 def triangle_of(design: Design, curvatures: Array, weighted_slopes: Array) -> Array:

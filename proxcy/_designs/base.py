@@ -10,12 +10,22 @@ from proxcy._kernels import products
 from proxcy._kernels.column_descent import Sweeper
 from proxcy._kernels.matrix_block import MatrixBlock
 from proxcy._kernels.matrix_view import MatrixView
+from proxcy._numerics import costs
 from proxcy._numerics.threads import parallel_map, split
 from proxcy._typing import Array
 
 # Rows top:bottom and columns left:right.
 Part = tuple[int, int, int, int]
 T = TypeVar("T")
+# A product is cut into at most this many pieces, which bounds the threads that it can use.
+MOST_PARTS = 8
+# A product skips zero coefficients if under this share of them, and of more than this many, is not.
+SPARSE_SHARE, FEW_COLUMNS = 1 / 8, 64
+# A variance found by subtraction is kept above this share of the mean square. Where the digits
+# cancel, too much curvature only slows descent, and too little breaks it.
+LEAST_VARIANCE = 1e-10
+# Sums of squares must lie between the inverse of this and this, so that their products are finite.
+LARGEST_SQUARE = 1e290
 
 
 def shallow_copy(original: T) -> T:
@@ -40,7 +50,7 @@ class NonFiniteError(ValueError):
 
 
 class Survey(NamedTuple):
-    """What one pass over X finds, for row weights that sum to one."""
+    """What one pass over X finds, for sample weights that sum to one."""
 
     design: "Design"  # centred, if that was asked for
     means: Array
@@ -135,7 +145,7 @@ class Design(ABC):
 
     def matvec(self, coef: Array) -> Array:
         """``Z @ coef``."""
-        if self.n_features > 64 and 8 * np.count_nonzero(coef) < self.n_features:
+        if self.n_features > FEW_COLUMNS and np.count_nonzero(coef) < SPARSE_SHARE * len(coef):
             support = np.flatnonzero(coef)
             return self.take(support).matvec(coef[support])
         parts = self.parts(across=True)
@@ -207,8 +217,7 @@ class Design(ABC):
         if diagonal is None:
             sums, squares, _ = self._stored_moments(weights, weights)
             means = sums / weights.sum() if centre else np.zeros(self.n_features)
-            # Where this cancels, too much curvature only slows descent; too little breaks it.
-            diagonal = np.maximum(squares - means * sums, 1e-10 * squares)
+            diagonal = np.maximum(squares - means * sums, LEAST_VARIANCE * squares)
         return self._sweeper(means, diagonal, weights), diagonal
 
     def _sweeper(self, means: Array, diagonal: Array, weights: Array) -> Any:
@@ -217,14 +226,14 @@ class Design(ABC):
         return Sweeper(self.lines, columns, self.shift, means, diagonal, unequal, weights[0])
 
     def _column_parts(self) -> list[Part]:
-        pieces = split(self.n_features, self.entries, grain=3e5, most=8)
+        pieces = split(self.n_features, self.entries, costs.THREAD_GRAIN, MOST_PARTS)
         return [(0, self.n_samples, left, right) for left, right in pieces]
 
 
 def require_finite_moments(sums: Array, squares: Array) -> None:
     """Refuse columns whose sums show NaN, infinity, overflow or underflow."""
-    if squares.max() < 1e290 and squares.min() > 1e-290:
+    if squares.max() < LARGEST_SQUARE and squares.min() > 1 / LARGEST_SQUARE:
         return
-    bad = ~(squares < 1e290) | ((squares <= 1e-290) & (sums != 0))
+    bad = ~(squares < LARGEST_SQUARE) | ((squares <= 1 / LARGEST_SQUARE) & (sums != 0))
     if bad.any():
         raise NonFiniteError(int(bad.argmax()))

@@ -5,15 +5,36 @@ from typing import Any
 
 import numpy as np
 
-from proxcy._designs.base import Design, Part, Survey, require_finite_moments
+from proxcy._designs.base import (
+    LARGEST_SQUARE,
+    MOST_PARTS,
+    Design,
+    Part,
+    Survey,
+    require_finite_moments,
+)
 from proxcy._kernels import blas, gram, products
 from proxcy._kernels.matrix_view import MatrixView
-from proxcy._numerics import memory
+from proxcy._numerics import costs, memory
 from proxcy._numerics.threads import check_cancelled, parallel_map, split
 from proxcy._typing import Array
 
-# Entries in a block that is copied for BLAS: large enough for its speed, small enough for cache.
-BLOCK = 65536
+BLOCK = costs.CACHED_BLOCK
+# A Fortran-ordered X is cut across its columns from this many samples on, so that each thread's
+# share of a vector stays in its cache. A C-ordered one is, if it has enough rows to share out.
+TALL, FEWEST_ROWS = 16384, 64
+# Each piece of rows sums into an output of its own, so it needs this many rows to pay for that.
+ROWS_A_PIECE = 384
+# From this many columns on, that output no longer fits the first-level cache.
+WIDE = 2048
+# The outputs of the pieces of a Gram matrix have about this many entries together, if over two.
+GRAM_OUTPUTS = 4e5
+# Columns that a product with several vectors takes at a time, by rows and by columns.
+ROW_RUN, COLUMN_RUN = 512, 192
+# Picking columns out of rows beats reading whole rows below this share of the columns.
+PICKED_SHARE = 1 / 4
+# Up to this many entries X stays in cache, where the order of its entries hardly matters.
+TINY_DESIGN = 1e4
 # Columns of a C-ordered X that descent copies at a time, at least: several cache lines of each row.
 PANEL = 64
 
@@ -35,23 +56,23 @@ class DenseDesign(Design):
         return self.n_samples * self.n_features
 
     def gram_cost(self, start: int) -> float:
-        # A product in BLAS runs about sixteen times as fast as one in a pass.
-        return self.entries + self.n_samples * (self.n_features**2 - start**2) / 32
+        return costs.dense_gram(self.n_samples, self.n_features, start)
 
     def parts(self, across: bool) -> list[Part]:
         n, p = self.n_samples, self.n_features
         gathered = self.by_rows and self.columns is not None
-        work = n * min(8 * p, self.lines.size) if gathered else n * p
-        if work < 6e5:
+        work = n * min(costs.GATHERED * p, self.lines.size) if gathered else n * p
+        if work < 2 * costs.THREAD_GRAIN:
             return [(0, n, 0, p)]
-        if n < 16384 and not (self.by_rows and n >= 64):
+        if n < TALL and not (self.by_rows and n >= FEWEST_ROWS):
             return self._column_parts()
-        most = 8 if across or p < 2048 else 2 + 2 * (n >= 1024)
-        return [(top, bottom, 0, p) for top, bottom in split(n, work, grain=3e5, most=most)]
+        most = MOST_PARTS if across or p < WIDE else min(max(n // ROWS_A_PIECE, 2), MOST_PARTS // 2)
+        return [(top, bottom, 0, p) for top, bottom in split(n, work, costs.THREAD_GRAIN, most)]
 
     def _whole_rows(self) -> "DenseDesign | None":
         """The view with every column, if picking these out of each row would be slower."""
-        if self.columns is None or not self.by_rows or 4 * self.n_features < self.lines.size:
+        few = self.n_features < PICKED_SHARE * self.lines.size
+        if self.columns is None or not self.by_rows or few:
             return None
         shift = np.zeros(self.lines.size)
         shift[self.columns] = self.shift
@@ -76,7 +97,7 @@ class DenseDesign(Design):
         if centre:
             return Survey(self._with(None, means, None), means, deviations, deviations, cross)
         norms = np.hypot(deviations, means)
-        require_finite_moments(norms, norms * np.minimum(norms, 1e146))
+        require_finite_moments(norms, norms * np.minimum(norms, 10 * LARGEST_SQUARE**0.5))
         return Survey(self, means, deviations, norms, cross + anchor * vector.sum())
 
     def _blocks(self, part: Part, height: int, width: int) -> Iterator[tuple[slice, slice, Array]]:
@@ -108,9 +129,11 @@ class DenseDesign(Design):
             gram.add_dense(self.tile(*rows, 0, p), roots, start, out)
             return out
 
-        # Each piece has an output of its own, so large outputs come in few pieces.
-        most = min(max(int(4e5 / (p * (p - start))), 2), 16, max(n // 128, 1))
-        total, *others = parallel_map(run, split(n, self.gram_cost(start), grain=2e5, most=most))
+        most = min(max(int(GRAM_OUTPUTS / (p * (p - start))), 2), 2 * MOST_PARTS)
+        most = min(most, max(n // (2 * FEWEST_ROWS), 1))
+        total, *others = parallel_map(
+            run, split(n, self.gram_cost(start), costs.THREAD_GRAIN, most)
+        )
         for other in others:
             total += other
         gram.mirror(total, start)
@@ -120,13 +143,15 @@ class DenseDesign(Design):
         if len(coefs) == 1:
             return super().matmat(coefs)
         n, p = self.n_samples, self.n_features
-        out, width = np.zeros((len(coefs), n)), min(p, 512 if self.by_rows else 64)
+        out = np.zeros((len(coefs), n))
+        width = min(p, ROW_RUN if self.by_rows else PANEL)
 
         def run(piece: tuple[int, int]) -> None:
             for rows, columns, block in self._blocks((*piece, 0, p), BLOCK // width, width):
                 blas.add_product(coefs[:, columns], block.T, out[:, rows])
 
-        parallel_map(run, split(n, self.entries * (1 + len(coefs) / 8), most=8 if n > p else 2))
+        work = self.entries * (1 + len(coefs) * costs.BLOCK_PRODUCT)
+        parallel_map(run, split(n, work, most=MOST_PARTS if n > p else 2))
         return out
 
     def rmatmat(self, vectors: Array) -> Array:
@@ -136,7 +161,8 @@ class DenseDesign(Design):
 
     def cross(self, others: Design, weights: Array) -> Array:
         n, p, count = self.n_samples, self.n_features, others.n_features
-        tall, width = n > 4 * p, 512 if self.by_rows else 192
+        tall = n > 4 * p
+        width = ROW_RUN if self.by_rows else COLUMN_RUN
 
         def run(piece: tuple[int, int]) -> Array:
             top, bottom, start, stop = (*piece, 0, p) if tall else (0, n, *piece)
@@ -144,19 +170,19 @@ class DenseDesign(Design):
             for left in range(start, stop, width):
                 tile = self.tile(top, bottom, left, right := min(left + width, stop))
                 outs.append(np.zeros((count, right - left)))
-                for k in range(0, count, 192):
-                    some = others.tile(top, bottom, k, min(k + 192, count))
+                for k in range(0, count, COLUMN_RUN):
+                    some = others.tile(top, bottom, k, min(k + COLUMN_RUN, count))
                     gram.add_cross(some, tile, weights, outs[-1][k:])
             return outs[0] if len(outs) == 1 else np.hstack(outs)
 
-        # A piece has several hundred rows, or its output would cost as much as its products.
-        size, most = (n, min(max(n // 384, 1), 8)) if tall else (p, 8)
-        pieces = parallel_map(run, split(size, self.entries * (1 + count / 8), most=most))
+        most = min(max(n // ROWS_A_PIECE, 1), MOST_PARTS) if tall else MOST_PARTS
+        work = self.entries * (1 + count * costs.BLOCK_PRODUCT)
+        pieces = parallel_map(run, split(n if tall else p, work, most=most))
         return pieces[0] if len(pieces) == 1 else np.sum(pieces, 0) if tall else np.hstack(pieces)
 
     def copy_columns(self, out: Array) -> None:
         """Write Z, which is stored by rows, into the Fortran-ordered `out`."""
-        pieces = split(self.n_samples, 4 * self.entries, most=max(int(self.entries / 1e7), 4))
+        pieces = split(self.n_samples, costs.DENSE_TRANSPOSE * self.entries, most=MOST_PARTS)
         parallel_map(lambda rows: products.turn(self.tile(*rows, 0, self.n_features), out), pieces)
 
     def column_room(self) -> int:
@@ -177,7 +203,7 @@ class DenseDesign(Design):
         return super()._sweeper(means, diagonal, weights)
 
     def selector(self) -> Callable[[Array], Design]:
-        return _ColumnCache(self) if self.by_rows and self.entries > 1e4 else self.take
+        return _ColumnCache(self) if self.by_rows and self.entries > TINY_DESIGN else self.take
 
 
 class _PanelSweeper:

@@ -5,14 +5,17 @@ from typing import Any
 
 import numpy as np
 
-from proxcy._designs.base import Design, Part, Survey, require_finite_moments
+from proxcy._designs.base import MOST_PARTS, Design, Part, Survey, require_finite_moments
 from proxcy._kernels import gram, transpose
 from proxcy._kernels.matrix_view import MatrixView
+from proxcy._numerics import costs
 from proxcy._numerics.threads import parallel_map, split
 from proxcy._typing import Array
 
-# An indexed read costs about as much as this many dense ones.
-INDEXED = 4
+# From this many entries on, two threads share a transposition.
+SHARED_TRANSPOSE = 1e5
+# A column whose variance is under this share of its mean square is centred entry by entry.
+FAR_FROM_ZERO = 1e-3
 
 
 def _lines(matrix: Any, size: int) -> MatrixView:
@@ -29,9 +32,10 @@ def _turned(
 ) -> tuple[Array, Array, Array]:
     """The `chosen` lines, which have `counts` entries, compressed the other way."""
     ends = np.cumsum(counts)
-    middle = int(np.searchsorted(ends, ends[-1] // 2)) if ends[-1] > 1e5 else 0
-    halves = [(0, chosen[:middle]), (middle, chosen[middle:])][middle == 0 :]
-    pieces, cursors = range(len(halves)), np.zeros((len(halves), lines.size), np.intp)
+    middle = int(np.searchsorted(ends, ends[-1] // 2)) if ends[-1] > SHARED_TRANSPOSE else 0
+    halves = [(0, chosen[:middle]), (middle, chosen[middle:])] if middle else [(0, chosen)]
+    pieces = range(len(halves))
+    cursors = np.zeros((len(halves), lines.size), np.intp)
     parallel_map(lambda k: transpose.tally(lines, halves[k][1], cursors[k]), pieces)
     starts = np.append(0, np.cumsum(cursors.sum(axis=0)))
     cursors[1:] = starts[:-1] + cursors[0]
@@ -50,7 +54,11 @@ def _by_columns(X: Any) -> Any:
     from scipy.sparse import csc_array
 
     n, p = X.shape
-    if X.format != "csr" or not max(4 * p, 1e5) < X.nnz or max(n, X.nnz) >= 2**31:
+    if (
+        X.format != "csr"
+        or not max(costs.INDEXED * p, SHARED_TRANSPOSE) < X.nnz
+        or max(n, X.nnz) >= 2**31
+    ):
         return csc_array(X)
     values, positions, starts = _turned(_lines(X, p), np.arange(n), np.diff(X.indptr), X.dtype)
     return csc_array((values, positions, starts.astype(np.int32)), shape=X.shape)
@@ -77,16 +85,16 @@ class SparseDesign(Design):
     @property
     def entries(self) -> float:
         stored = self.matrix.nnz if self.columns is None else int(self._counts().sum())
-        return INDEXED * stored + 20 * self.n_features
+        return costs.INDEXED * stored + costs.SPARSE_COLUMN * self.n_features
 
     def gram_cost(self, start: int) -> float:
         counts = self._counts()
         stored, new = float(counts.sum()), float(counts[start:].sum())
-        products = new * ((stored - new / 2) / self.n_samples + 10)
-        return INDEXED * (products + 5 * stored + 2 * self.n_features * (self.n_features - start))
+        return costs.sparse_gram(self.n_samples, self.n_features, start, stored, new)
 
     def parts(self, across: bool) -> list[Part]:
-        count = len(split(self.n_features, self.entries, grain=6e5, most=2 if across else 4))
+        most = 2 if across else MOST_PARTS // 2  # across, each piece has an output of its own
+        count = len(split(self.n_features, self.entries, 2 * costs.THREAD_GRAIN, most))
         if count == 1:
             return [(0, self.n_samples, 0, self.n_features)]
         if self.columns is None:
@@ -102,7 +110,7 @@ class SparseDesign(Design):
         require_finite_moments(means, squares)
         variances = squares - means * means
         design, offset = self, means
-        far = np.flatnonzero(variances < 1e-3 * squares)
+        far = np.flatnonzero(variances < FAR_FROM_ZERO * squares)
         if len(far):
             # Such a column is nearly full and its mean dwarfs its spread, so it is centred
             # entry by entry: done on whole products, that would cancel all the digits.
@@ -149,7 +157,7 @@ class SparseDesign(Design):
 
     def row_blocks(self, height: int | None = None) -> Iterator[tuple[slice, Array]]:
         matrix = (self.matrix if self.columns is None else self.matrix[:, self.columns]).tocsr()
-        height = height or max(2**18 // self.n_features, 2 * self.n_features)
+        height = height or max(4 * costs.CACHED_BLOCK // self.n_features, 2 * self.n_features)
         for top in range(0, self.n_samples, height):
             rows = slice(top, min(top + height, self.n_samples))
             block = matrix[rows].toarray().astype(float, copy=False)
