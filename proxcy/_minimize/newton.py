@@ -1,7 +1,6 @@
 """Proximal Newton on any smooth g (Lee, Sun and Saunders, 2014), with a Hessian or without."""
 
 import math
-from collections import deque
 from functools import cache
 from typing import Any
 
@@ -14,11 +13,13 @@ from proxcy._minimize.judge import Iterate, Judge
 from proxcy._minimize.problem import Composite, leaves
 from proxcy._minimize.result import Result
 from proxcy._numerics import linalg, memory
-from proxcy._numerics.constants import NOISE
+from proxcy._numerics.conjugate_gradients import Product, conjugate_gradients
+from proxcy._numerics.constants import NOISE, TINY
+from proxcy._numerics.line_search import backtrack
+from proxcy._numerics.quasi_newton import Bfgs
 from proxcy._quadratic.metric import Dense, Metric, as_metric
 from proxcy._quadratic.scaled_prox import solve_model
 from proxcy._solvers.driver import Options
-from proxcy._solvers.systems import Product, conjugate_gradients
 from proxcy._typing import Array
 from proxcy.functions import SquaredL2
 from proxcy.functions._base import norm, vector
@@ -26,50 +27,21 @@ from proxcy.functions._base import norm, vector
 # Up to this many variables quasi-Newton keeps a whole matrix; beyond, this many pairs.
 DENSE_BFGS, PAIRS = 300, 10
 MOST_INNER = 2000
+# After a move that shows no curvature, the next may be this many times as long.
+FLAT_GROWTH = 4
+# A model whose step must be cut to below OVERSHOT lacks curvature in some direction, so it is given
+# the damping that would have made the step that short. Each better step divides that by the second.
+OVERSHOT, DAMPING_DECAY = 1e-3, 10
+# How far cancellation inside g may magnify the round-off of its value.
+CANCELLATION = 1e3
 
 
-class Bfgs:
-    """The BFGS estimate of the Hessian, from the moves so far and their changes of gradient."""
-
-    def __init__(self, size: int, curvature: float) -> None:
-        self.size, self.curvature = size, curvature
-        self.matrix: Array | None = None
-        self.pairs: deque[tuple[Array, Array]] = deque(maxlen=PAIRS)
-
-    def learn(self, move: Array, change: Array) -> None:
-        if not (bend := move @ change) > 1e-12 * norm(move) * norm(change):
-            # The function is flat along this move, so the next may be longer.
-            self.curvature, self.matrix = self.curvature / 4, None
-            self.pairs.clear()
-            return
-        self.curvature = change @ change / bend
-        if self.size > DENSE_BFGS:
-            self.pairs.append((move, change))
-            return
-        matrix = self.curvature * np.eye(self.size) if self.matrix is None else self.matrix
-        image = matrix @ move
-        added, removed = change / math.sqrt(bend), image / np.sqrt(move @ image)
-        matrix = matrix + np.outer(added, added) - np.outer(removed, removed)
-        self.matrix = matrix if np.isfinite(removed).all() and Dense(matrix)._inverse else None
-
-    def estimate(self) -> Metric | Product:
-        if self.matrix is not None:
-            return Dense(self.matrix)
-        if not self.pairs:
-            return as_metric(self.curvature, self.size)
-        curvature, (added, removed) = self.curvature, np.zeros((2, len(self.pairs), self.size))
-
-        def product(v: Array) -> Array:
-            return curvature * v + (added @ v) @ added - (removed @ v) @ removed
-
-        for k, (move, change) in enumerate(self.pairs):
-            image = product(move)
-            if move @ image > 0:
-                added[k], removed[k] = (
-                    change / np.sqrt(move @ change),
-                    image / np.sqrt(move @ image),
-                )
-        return product
+def _estimate(bfgs: Bfgs, size: int) -> Metric | Product:
+    if bfgs.matrix is not None:
+        if (dense := Dense(bfgs.matrix))._inverse:
+            return dense
+        bfgs.restart(bfgs.curvature)  # Round-off has made the matrix indefinite.
+    return bfgs.product(size) if bfgs.pairs else as_metric(bfgs.curvature, size)
 
 
 class Newton:
@@ -81,14 +53,15 @@ class Newton:
         self.penalty, self.damping = problem.h(self.x), 0.0
         self.constant, self.bfgs = metric is not None or g.quadratic, None
         if metric is None and not hasattr(g.function, "hessian"):
-            self.bfgs = Bfgs(len(x), g.curvature(self.x, self.gradient) or 1.0)
+            pairs = PAIRS if len(x) > DENSE_BFGS else None
+            self.bfgs = Bfgs(g.curvature(self.x, self.gradient) or 1.0, pairs)
         # With no penalty or a ridge, the model's minimum solves a linear system.
         self.linear = problem.h.zero or type(problem.h.function) is SquaredL2
         self.model = self._hessian() if metric is None else metric
 
     def _hessian(self) -> Metric | Product:
         if self.bfgs is not None:
-            return self.bfgs.estimate()
+            return _estimate(self.bfgs, len(self.x))
         g, size = self.problem.g, len(self.x)
         matrices = [getattr(leaf, "A", None) for leaf in leaves(g.function)]
         dense = max((A.shape[1] for A in matrices if isinstance(A, np.ndarray)), default=0)
@@ -100,7 +73,7 @@ class Newton:
             return hessian.dot
         metric = as_metric(hessian, size)
         # Entries that underflow keep too few digits to be factorised.
-        return as_metric(0.0, size) if 0 < metric._diagonal.max() < 1e-300 else metric
+        return as_metric(0.0, size) if 0 < metric._diagonal.max() < TINY else metric
 
     def short_step(self) -> float:
         curvature = 0.0
@@ -145,34 +118,39 @@ class Newton:
             lambda v: model(v) + bend @ v + self.damping * v,
             self.gradient + h.gradient(x),
             max(forcing, 1e-6),
-        )
+        )[0]
 
     def search(self, z: Array, fall: float) -> bool:
         """Armijo's rule from x towards z. Returns whether x has moved."""
-        x, g, h, move = self.x, self.problem.g, self.problem.h, z - self.x
-        noise = NOISE * (abs(self.value) + abs(self.penalty))
-        hidden = 1e3 * (noise + NOISE * norm(x) ** 2 / self.short_step())
-        length, trial = 1.0, z
-        while length > 1e-150 and (trial != x).any():
-            value, gradient = g.evaluate(trial)
-            if gradient is not None:
-                penalty = h(trial)
-                rise = value - self.value
-                if abs(rise) <= hidden:  # Round-off spoils the values, but not the slopes.
-                    rise = (self.gradient + gradient) @ (trial - x) / 2
-                if rise + (penalty - self.penalty) <= noise - 1e-4 * length * max(fall, 0):
-                    # A model that overshoots this far lacks curvature in some direction.
-                    lacking = abs(fall) / length / norm(move) / norm(move)
-                    self.damping = lacking if length < 1e-3 else self.damping / 10 * (length < 1)
-                    self.move_to(trial, value, gradient)
-                    return True
-            length /= 2 if length > 0.1 else 8
-            trial = x + length * move
-        return False
+        x, move = self.x, z - self.x
+        round_off = NOISE * (abs(self.value) + abs(self.penalty))
+        hidden = CANCELLATION * (round_off + NOISE * norm(x) ** 2 / self.short_step())
+
+        def attempt(length: float) -> tuple[float, Any] | None:
+            trial = z if length == 1 else x + length * move
+            if np.array_equal(trial, x):
+                return None
+            value, gradient = self.problem.g.evaluate(trial)
+            if gradient is None:
+                return math.inf, None
+            rise = value - self.value
+            if abs(rise) <= hidden:  # Round-off spoils the values, but not the gradients.
+                rise = (self.gradient + gradient) @ (trial - x) / 2
+            return rise + (self.problem.h(trial) - self.penalty), (trial, value, gradient)
+
+        if (found := backtrack(attempt, fall, round_off)) is None:
+            return False
+        length, point = found
+        if length < OVERSHOT:
+            self.damping = abs(fall) / length / norm(move) / norm(move)
+        else:
+            self.damping = self.damping / DAMPING_DECAY if length < 1 else 0.0
+        self.move_to(*point)
+        return True
 
     def move_to(self, x: Array, value: float, gradient: Array) -> None:
-        if self.bfgs is not None:
-            self.bfgs.learn(x - self.x, gradient - self.gradient)
+        if self.bfgs is not None and not self.bfgs.learn(x - self.x, gradient - self.gradient):
+            self.bfgs.restart(self.bfgs.curvature / FLAT_GROWTH)
         self.x, self.value, self.gradient, self.penalty = x, value, gradient, self.problem.h(x)
         if not self.constant:
             self.model = self._hessian()

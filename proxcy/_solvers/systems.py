@@ -1,6 +1,5 @@
 """Solves with ``H + diag(diagonal) + rows' diag(weights) rows``, by the cheapest factorisation."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -14,15 +13,12 @@ from proxcy._datafits.base import Datafit, Point
 from proxcy._datafits.in_memory import ImplicitRoot, RowFit
 from proxcy._kernels import banded
 from proxcy._numerics import linalg, memory
-from proxcy._numerics.threads import check_cancelled
+from proxcy._numerics.conjugate_gradients import Product, conjugate_gradients
 from proxcy._quadratic.metric import Banded
 from proxcy._typing import Array
 
-Product = Callable[[Array], Array]
-
 # Up to this many variables a dense factorisation takes a few hundredths of a second.
 SMALL = 1200
-MOST_CONJUGATE_STEPS = 500
 # Arrays of the size of a root, or of a block of its rows, that are alive while a system is made.
 ROOT_COPIES = 6
 
@@ -106,28 +102,7 @@ class System:
         """Exact but for round-off, or by conjugate gradients to the relative residual `tol`."""
         if self._product is None:
             return self._direct(right)
-        return conjugate_gradients(self._product, right, tol, self._direct)
-
-
-def conjugate_gradients(
-    product: Product, right: Array, tol: float, precondition: Product = np.copy
-) -> Array:
-    """Solve to the relative residual `tol`, or up to the first direction with no curvature."""
-    x, residual, direction = np.zeros(len(right)), right.copy(), precondition(right)
-    energy = first = residual @ direction
-    for _ in range(MOST_CONJUGATE_STEPS):
-        check_cancelled()
-        if not energy > tol**2 * first:
-            break
-        image = product(direction)
-        if not (bend := direction @ image) > 0:
-            break
-        x += energy / bend * direction
-        residual -= energy / bend * image
-        smoothed = precondition(residual)
-        energy, before = residual @ smoothed, energy
-        direction = smoothed + energy / before * direction
-    return x
+        return conjugate_gradients(self._product, right, tol, self._direct)[0]
 
 
 def _product(hessian: Hessian, diagonal: Array, rows: Any, weights: Array, v: Array) -> Array:

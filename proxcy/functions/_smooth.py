@@ -1,7 +1,6 @@
 """Smooth functions whose prox is found by iteration."""
 
 import math
-from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +10,25 @@ from numpy.typing import ArrayLike
 from proxcy import _checks, _labels
 from proxcy._errors import warn_unconverged
 from proxcy._numerics import linalg
+from proxcy._numerics.line_search import backtrack
+from proxcy._numerics.quasi_newton import Bfgs
 from proxcy._typing import Array
 from proxcy.functions import _hessians
 from proxcy.functions._base import Builtin, check_size, checked_result, double, frozen, norm, vector
 from proxcy.functions._separable import half_square
 from proxcy.functions._shifted import newton_solve
+
+# Relative to the size of the point: a gradient that is round-off, a move that is, and the error
+# above which a prox that has stopped warns.
+SOLVED, STILL, ACCEPTABLE = 1e-14, 1e-13, 1e-10
+# A relative change of value that cancellation in the function may account for.
+HIDDEN = 1e-10
+# For Newton's method and for L-BFGS: the most iterations, and the still moves in a row that end it.
+NEWTON_LIMITS, BFGS_LIMITS = (500, 2), (5000, 11)
+# It gives up after PATIENCE iterations that lower neither the value nor, to PROGRESS, the gradient.
+PATIENCE, PROGRESS = 50, 0.99
+# The moves that L-BFGS remembers: many, since it runs to round-off.
+PAIRS = 20
 
 
 def smooth_prox(g: Any, x: Array, step: float) -> Array:
@@ -32,13 +45,11 @@ def smooth_prox(g: Any, x: Array, step: float) -> Array:
         return step * vector(np.asarray(g.gradient(z.reshape(x.shape)))) + (z - center)
 
     z, value, residual = _start(objective, gradient, center)
-    pairs: deque[tuple[Array, Array]] = deque(maxlen=20)
-    newton, stalls, idle = hasattr(g, "hessian"), 0, 0
+    bfgs = Bfgs(1.0, PAIRS)
+    newton = hasattr(g, "hessian")
+    count = still = idle = 0
     best_value, best_residual = value, norm(residual)
-    for count in range(5000):
-        scale = norm(z) + norm(center)
-        if norm(residual) <= 1e-14 * scale:
-            return z.reshape(x.shape)
+    while norm(residual) > SOLVED * (scale := norm(z) + norm(center)):
         if newton:
             try:
                 hessian = _hessians.as_matrix(g.hessian(z.reshape(x.shape)), z.size)
@@ -46,24 +57,21 @@ def smooth_prox(g: Any, x: Array, step: float) -> Array:
             except MemoryError:
                 newton = False
         if not newton:
-            move = -_quasi_newton_solve(pairs, residual)
+            move = -bfgs.solve(residual)
+        most_iterations, most_still = NEWTON_LIMITS if newton else BFGS_LIMITS
         # With a long step the residual's round-off is large, and only the move shows the error.
-        stalls = stalls + 1 if norm(move) <= 1e-13 * norm(z) else 0
-        if stalls > (1 if newton else 10):
-            return z.reshape(x.shape)
-        found = _search(objective, gradient, z, move, value, float(residual @ move))
-        if found is None:
+        still = still + 1 if norm(move) <= STILL * norm(z) else 0
+        if still >= most_still or idle >= PATIENCE or count >= most_iterations:
             break
-        point, value, new_residual = found
-        if (point - z) @ (new_residual - residual) > 0:
-            pairs.append((point - z, new_residual - residual))
-        z, residual = point, new_residual
-        idle = 0 if value < best_value or norm(residual) < 0.99 * best_residual else idle + 1
+        if (found := _search(objective, gradient, z, move, value, residual)) is None:
+            break
+        bfgs.learn(found[0] - z, found[2] - residual)
+        z, value, residual = found
+        count += 1
+        idle = 0 if value < best_value or norm(residual) < PROGRESS * best_residual else idle + 1
         if idle == 0:
             best_value, best_residual = min(best_value, value), min(best_residual, norm(residual))
-        if idle == 50 or (newton and count == 500):
-            break
-    if min(norm(residual), norm(move)) > 1e-10 * scale:
+    if norm(residual) > ACCEPTABLE * scale and not norm(move) <= ACCEPTABLE * scale:
         warn_unconverged(
             f"The prox of {type(g).__name__} stopped within {norm(residual):.1e} of the answer. "
             "Check that the function is convex and its gradient right, or take a shorter step."
@@ -90,29 +98,25 @@ def _search(
     z: Array,
     move: Array,
     value: float,
-    slope: float,
+    residual: Array,
 ) -> tuple[Array, float, Array] | None:
-    """Backtrack. Near the answer values differ by round-off only, so the slope decides there."""
-    length = 1.0
-    while slope < 0 and np.any((point := z + length * move) != z):
+    """The next point along `move`, with its value and gradient."""
+
+    def attempt(length: float) -> tuple[float, Any] | None:
+        if np.array_equal(point := z + length * move, z):
+            return None
         with np.errstate(all="ignore"):
             trial = objective(point)
-        if trial <= value + 1e-10 * abs(value):
-            residual = gradient(point)
-            if trial < value + 1e-4 * length * slope or residual @ move <= -0.8 * slope:
-                return point, trial, residual
-        length /= 2
-    return None
+        if not trial <= value + HIDDEN * abs(value):
+            return math.inf, None
+        if not np.isfinite(ahead := gradient(point)).all():
+            return math.inf, None
+        # Near the answer the values differ by round-off, but the gradients still give the rise.
+        return min(trial - value, length * ((residual + ahead) @ move) / 2), (point, trial, ahead)
 
-
-def _quasi_newton_solve(pairs: deque[tuple[Array, Array]], residual: Array) -> Array:
-    from scipy.optimize import LbfgsInvHessProduct
-
-    if not pairs:
-        return residual
-    moves, changes = (np.array(part) for part in zip(*pairs))
-    scale = moves[-1] @ changes[-1] / (changes[-1] @ changes[-1])
-    return scale * LbfgsInvHessProduct(moves, scale * changes).matvec(residual)
+    fall = -float(residual @ move)
+    found = backtrack(attempt, fall, 0.0) if fall > 0 else None
+    return None if found is None else found[1]
 
 
 class Logistic(Builtin):
@@ -164,8 +168,8 @@ class Logistic(Builtin):
         from scipy.special import expit
 
         x = self._point(x)
-        slopes = -self.y * expit(-self._margins(x))
-        return np.asarray(self.A.T @ slopes, x.dtype).reshape(x.shape)
+        derivatives = -self.y * expit(-self._margins(x))
+        return np.asarray(self.A.T @ derivatives, x.dtype).reshape(x.shape)
 
     def hessian(self, x: ArrayLike) -> Any:
         """``A' W A``: dense, sparse or an operator, as A is."""
