@@ -18,9 +18,9 @@ from proxcy._minimize.hyperplane import raise_if_apart
 from proxcy._minimize.judge import MEMORY, Iterate, Judge, Problem
 from proxcy._minimize.problem import Composite, Term
 from proxcy._minimize.result import Result
+from proxcy._numerics.anderson import Anderson
 from proxcy._numerics.constants import SLACK
 from proxcy._quadratic.admm_state import RELAXATION, SLOW, AdmmState
-from proxcy._quadratic.douglas_rachford import Anderson
 from proxcy._solvers.driver import Options
 from proxcy._solvers.systems import Hessian, System
 from proxcy._typing import Array
@@ -159,8 +159,7 @@ class Splitting:
             self.second = Stack(own, g.oracle())
         first = rho or self._first_rho(x)
         self.anderson = None if rho else Anderson(len(z))
-        self.plain: Array | None = None
-        self.shortest, self.checked = math.inf, False
+        self.checked = False
         self.limits = (rho or 1e-40 * first, rho or 1e40 * first)
         self.state = AdmmState(z, np.zeros(len(z)), metric, first, self.limits, False, relaxation)
 
@@ -175,18 +174,10 @@ class Splitting:
     def extrapolate(self, anderson: Anderson, before: Array) -> None:
         """Anderson acceleration of ``s = z + u``, which has just moved from `before`.
 
-        On polyhedral problems the plain iteration circles the solution for thousands of steps. It
-        never lengthens its step, so an extrapolation that does is undone.
+        On polyhedral problems the plain iteration circles the solution for thousands of steps.
         """
         state, roots = self.state, np.sqrt(self.state.metric)
-        s = state.z + state.u
-        length = state.norm(s - before)
-        if self.plain is not None and not length <= self.shortest:
-            s, self.plain = self.plain, None
-            anderson.forget()
-        else:
-            self.plain, self.shortest = s, length
-            s = anderson.next(roots * before, roots * (s - before)) / roots
+        s = anderson.next(roots * before, roots * (state.z + state.u - before)) / roots
         state.z[:] = self.second(s, 1 / state.rho)
         state.u[:] = s - state.z
 
@@ -220,7 +211,6 @@ class Splitting:
         state.limits = max(low, self.limits[0]), min(high, self.limits[1])
         if state.adapt() and self.anderson is not None:
             self.anderson.forget()
-            self.plain = None
         elif self.anderson is not None and state.count >= SLOW:
             self.extrapolate(self.anderson, before)
         if f.smooth and not f.quadratic and state.count % 10 == 0:
