@@ -13,8 +13,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from proxcy import Diagonal, InfeasibleError, scaled_prox
 from proxcy import functions as F
-from proxcy._quadratic import scaled_prox
 from proxcy._quadratic.metric import as_metric
+from proxcy._quadratic.scaled_prox import PATIENCE, solve_model
 
 every_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 
@@ -107,7 +107,7 @@ def test_the_iteration_bounds_its_error(tol):
     n = 400
     x, H = np.random.default_rng(5).standard_normal(n), smoothing(n, 2, 100.0)
     exact = scaled_prox(F.AddLinear(F.L1(0.5), 0.5), x, H)
-    z, error, converged = scaled_prox.solve_model(PositivePart(), x, None, as_metric(H, n), tol=tol)
+    z, error, converged = solve_model(PositivePart(), x, None, as_metric(H, n), tol=tol)
     assert converged
     assert np.sqrt((z - exact) @ H @ (z - exact)) <= error + 1e-11
     assert error <= max(tol, 1e-11) * np.sqrt((z - x) @ H @ (z - x))
@@ -136,7 +136,7 @@ def test_the_gradient_form_takes_a_singular_hessian(h, kind):
     H = {"zero": np.zeros((n, n)), "diagonal": np.diag(np.arange(n) % 3.0)}
     H = (H | {"banded": D.T @ D, "dense": wide.T @ wide})[kind]
     x, gradient = h.prox(rng.standard_normal(n)), rng.uniform(-1, 1, n)
-    z, _, converged = scaled_prox.solve_model(h, x, gradient, as_metric(H, n))
+    z, _, converged = solve_model(h, x, gradient, as_metric(H, n))
     assert converged
     np.testing.assert_allclose(h.prox(z - gradient - H @ (z - x)), z, atol=1e-6)
 
@@ -200,7 +200,7 @@ def test_monotone_in_a_stiff_band(increasing, order, stiffness):
     n, sign = 400, 1 if increasing else -1
     x = np.sin(np.arange(n) / 30) + np.random.default_rng(0).normal(0, 0.01, n)
     H = smoothing(n, order, stiffness)
-    z = scaled_prox(F.Monotone(increasing), x, H, max_iter=scaled_prox.PATIENCE + 50)
+    z = scaled_prox(F.Monotone(increasing), x, H, max_iter=PATIENCE + 50)
     # The same problem in the rises, with the level projected out.
     root = np.vstack([np.eye(n), np.sqrt(stiffness) * differences(n, order).toarray()])
     basis = sign * np.tri(n)[:, 1:]
