@@ -11,8 +11,9 @@ import proxcy
 from proxcy import _kernels
 
 TESTS = Path(__file__).parent
-ON_EVERY_TARGET = ["kernels", "designs", "losses", "test_operators.py", "metrics/test_banded.py"]
-ON_EVERY_TARGET += ["functions/test_norms.py", "solvers/test_proximal_newton.py"]
+ON_EVERY_TARGET = ["kernels", "designs", "datafits/test_losses.py", "test_operators.py"]
+ON_EVERY_TARGET += ["quadratic/test_banded.py", "functions/test_norms.py"]
+ON_EVERY_TARGET += ["solvers/test_proximal_newton.py"]
 
 
 def python(*arguments, cwd=TESTS, **environment):
@@ -29,7 +30,8 @@ def python(*arguments, cwd=TESTS, **environment):
 def test_the_other_targets_pass_the_kernel_tests(target):
     shown = python("-c", "import proxcy; proxcy.show_config()", PROXCY_TARGET=target)
     assert f"kernel target: {target}" in shown.stdout
-    options = ["-q", "-x", "-p", "no:cacheprovider"]
+    # Rewriting the assertions would take seconds. To see their values, rerun with PROXCY_TARGET.
+    options = ["-q", "-x", "-p", "no:cacheprovider", "--assert=plain"]
     run = python("-m", "pytest", *options, *ON_EVERY_TARGET, PROXCY_TARGET=target)
     assert run.returncode == 0, run.stdout[-3000:]
 
@@ -73,7 +75,8 @@ import proxcy
 proxcy.project_simplex([1.0, 2.0])
 assert before == settings()
 assert not {"sklearn", "dask", "matplotlib", "pandas"} & set(sys.modules)
-proxcy.Lasso().fit([[0.0], [1.0]], [0.0, 1.0])
+X, y = [[0], [1]], [0, 1]
+proxcy.Lasso().fit(X, y).score(X, y)
 assert not {"dask", "matplotlib"} & set(sys.modules)
 """
     run = python("-c", script)

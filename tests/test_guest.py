@@ -5,6 +5,7 @@ import os
 import signal
 import subprocess
 import sys
+import threading
 import tracemalloc
 from concurrent.futures import ThreadPoolExecutor
 
@@ -77,8 +78,7 @@ ENDLESS = {
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
-@pytest.mark.parametrize("name", ENDLESS)
-def test_ctrl_c_ends_a_long_solve(name):
+def test_ctrl_c_ends_a_long_solve():
     """How soon it does is measured by bench/interrupts.py."""
     script = f"""
 import signal, threading, numpy as np, proxcy
@@ -88,20 +88,27 @@ X, y = rng.standard_normal((300, 400)).cumsum(1).cumsum(1).cumsum(1), rng.standa
 wide = lambda: rng.standard_normal((300, 20000))
 forever = dict(tol=0, max_iter=10**9)
 proxcy.Lasso, proxcy.LassoCV, proxcy.ConstrainedLeastSquares
-threading.Timer(0.5, print, ["running"], dict(flush=True)).start()
-try:
-    {ENDLESS[name]}
-except KeyboardInterrupt:
-    print("interrupted", proxcy.Lasso(1e9).fit(X, y).converged_)
+for name, solve in {ENDLESS!r}.items():
+    solve = compile(solve, name, "exec")
+    threading.Timer(0.5, print, ["running", name], dict(flush=True)).start()
+    try:
+        exec(solve)
+    except KeyboardInterrupt:
+        print("interrupted", proxcy.Lasso(1e9).fit(X, y).converged_, flush=True)
 """
     with subprocess.Popen(
         [sys.executable, "-Pc", script], stdout=subprocess.PIPE, text=True
     ) as run:
+        watchdog = threading.Timer(60, run.kill)
+        watchdog.start()
         try:
-            assert run.stdout.readline() == "running\n"
-            run.send_signal(signal.SIGINT)
-            assert run.communicate(timeout=60)[0] == "interrupted True\n"
+            for name in ENDLESS:
+                assert run.stdout.readline() == f"running {name}\n"
+                run.send_signal(signal.SIGINT)
+                assert run.stdout.readline() == "interrupted True\n", name
+            assert run.stdout.read() == "" and run.wait() == 0
         finally:
+            watchdog.cancel()
             run.kill()
 
 

@@ -91,19 +91,28 @@ def test_bad_sums_are_refused(change, message):
         px.fit_from_sums(px.Lasso(), **sums_of(*problem()) | change)
 
 
-@pytest.mark.parametrize("order", "CF")
-@pytest.mark.parametrize("model", [px.Lasso(0.01), px.LassoCV(alphas=5, cv=2, n_jobs=1)])
-def test_a_memory_map_is_not_copied(tmp_path, model, order):
+@pytest.fixture(scope="module")
+def on_disk(tmp_path_factory):
     X, y = problem(50_000, 250)
-    np.save(tmp_path / "X.npy", np.asarray(X, order=order))
-    mapped, wanted = np.load(tmp_path / "X.npy", mmap_mode="r"), clone(model).fit(X, y)
-    tracemalloc.start()
-    found = clone(model).fit(mapped, y)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    assert peak < 0.5 * X.nbytes
-    assert_allclose(found.coef_, wanted.coef_, atol=1e-7)
-    assert_allclose(getattr(found, "mse_path_", 0), getattr(wanted, "mse_path_", 0), rtol=1e-6)
+    folder = tmp_path_factory.mktemp("maps")
+    for order in "CF":
+        np.save(folder / f"{order}.npy", np.asarray(X, order=order))
+    return X, y, folder
+
+
+@pytest.mark.parametrize("model", [px.Lasso(0.01), px.LassoCV(alphas=5, cv=2, n_jobs=1)])
+def test_a_memory_map_is_not_copied(on_disk, model):
+    X, y, folder = on_disk
+    wanted = clone(model).fit(X, y)
+    for order in "CF":
+        mapped = np.load(folder / f"{order}.npy", mmap_mode="r")
+        tracemalloc.start()
+        found = clone(model).fit(mapped, y)
+        peak = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        assert peak < 0.5 * X.nbytes, order
+        assert_allclose(found.coef_, wanted.coef_, atol=1e-7)
+        assert_allclose(getattr(found, "mse_path_", 0), getattr(wanted, "mse_path_", 0), rtol=1e-6)
 
 
 def test_a_column_whose_variance_is_lost_is_not_taken_for_a_constant():
@@ -135,21 +144,20 @@ def returns(days, seed=0):
     return np.cov(sample.T), sample.mean(axis=0)
 
 
-@pytest.mark.parametrize("solver", ["auto", "proximal_gradient", "admm"])
 @pytest.mark.parametrize("days, ridge", [(5, 0), (20, 0), (20, 1e-11), (41, 0)])
 @pytest.mark.parametrize("bounds, alpha", [((0, 0.2), 0), ((0, np.inf), 0), ((-1, 1), 1e-5)])
 @pytest.mark.parametrize("appetite", [0, 0.05])
-def test_mean_variance_on_few_days(solver, days, ridge, bounds, alpha, appetite):
+def test_mean_variance_on_few_days(days, ridge, bounds, alpha, appetite):
     C, means = returns(days)
     C, q, v = C + ridge * np.eye(40), appetite * means, cp.Variable(40)
     total = 1e4 * (cp.quad_form(v, cp.psd_wrap(C)) / 2 - q @ v + alpha * cp.norm1(v))
     rules = [v >= bounds[0], v <= min(bounds[1], 1), cp.sum(v) == 1]
     best = cp.Problem(cp.Minimize(total), rules).solve("CLARABEL")
-    model = px.ConstrainedLeastSquares(
-        alpha, bounds=bounds, sum_to=1, fit_intercept=False, solver=solver
-    )
-    v.value = px.fit_from_sums(model, C, q, 1).coef_
-    assert model.converged_ and total.value <= best + 1e-6 * abs(best) + 1e-9
+    model = px.ConstrainedLeastSquares(alpha, bounds=bounds, sum_to=1, fit_intercept=False)
+    for solver in "auto", "proximal_gradient", "admm":
+        found = px.fit_from_sums(clone(model).set_params(solver=solver), C, q, 1)
+        v.value = found.coef_
+        assert found.converged_ and total.value <= best + 1e-6 * abs(best) + 1e-9, solver
 
 
 @pytest.mark.parametrize("limits", [{}, {"sum_to": 1}, {"bounds": (0, None)}, {"alpha": 1e-6}])

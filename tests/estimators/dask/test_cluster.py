@@ -1,7 +1,10 @@
 """Fits on two worker processes."""
 
+import multiprocessing
 import os
+from multiprocessing import forkserver
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -19,11 +22,22 @@ MODELS = [
 ]
 
 
+def start_method():
+    """Where it can, import once for all the workers what would take each of them seconds."""
+    if "forkserver" not in multiprocessing.get_all_start_methods():
+        return "spawn"
+    forkserver.set_forkserver_preload(["distributed", "dask.array", "sklearn.metrics"])
+    forkserver.ensure_running()
+    return "forkserver"
+
+
 @pytest.fixture(scope="module")
 def client():
+    worker = {"multiprocessing-method": start_method(), "profile.enabled": False}
     settings = {"host": "127.0.0.1", "dashboard_address": None, "worker_dashboard_address": None}
     local = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
     with (
+        dask.config.set({f"distributed.worker.{key}": value for key, value in worker.items()}),
         LocalCluster(
             n_workers=2, threads_per_worker=1, scheduler_kwargs=local, **settings
         ) as cluster,

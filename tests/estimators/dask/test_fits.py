@@ -1,8 +1,6 @@
 """Dask input gives the in-memory answer, in few passes."""
 
 import pickle
-import subprocess
-import sys
 
 import dask
 import dask.array as da
@@ -309,13 +307,6 @@ def test_what_is_refused():
     ]:
         with pytest.raises(ValueError, match=message):
             model.fit(*arguments)
-
-
-def test_dask_is_not_imported_for_other_input():
-    code = "import proxcy, sys; proxcy.Lasso().fit([[0], [1]], [0, 1]).score([[0], [1]], [0, 1])"
-    subprocess.run(
-        [sys.executable, "-P", "-c", code + "; assert 'dask' not in sys.modules"], check=True
-    )
 
 
 @pytest.mark.parametrize("chunks", [None, 4, 3])
