@@ -226,11 +226,11 @@ def _check_sphere(terms: Terms, nearest: Array) -> None:
     """Bound the least norm under the linear constraints from below, by duality."""
     rows, p = terms.rows, len(nearest)
     assert rows is not None
-    linear = replace(terms.scaled(0.0), l2_radius=np.inf, groups=None)
+    linear = replace(terms.only_constraints(), l2_radius=np.inf)
     if not memory.fits(workspace(p, linear)):
         return
     found = DenseModel(np.eye(p)).solve(linear, nearest, nearest).multipliers
-    prices, ball, _ = admissible(linear, Multipliers(found.rows, found.l1_ball))
+    prices, ball, *_ = admissible(linear, Multipliers(found.rows, found.l1_ball))
     slopes = rows.matrix.T @ prices
     free = np.clip(slopes, -ball, ball) - slopes
     w = terms.clip(free)

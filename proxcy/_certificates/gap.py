@@ -1,4 +1,9 @@
-"""The duality gap: a bound on how far a point's objective is above the optimum."""
+"""The duality gap: a bound on how far a point's objective is above the optimum.
+
+The dual point is a multiple of the loss's derivative, with multipliers for the rows, the balls and
+any `Penalty`. The gap is then a sum of Fenchel-Young gaps ``h(w) + h*(v) - v' w``, one for each of
+those, one for the separable terms and one for the loss. None is negative, so nothing cancels.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -7,14 +12,20 @@ import numpy as np
 
 from proxcy._datafits.base import Datafit, Point, round_off
 from proxcy._kernels import batch_gaps, optimality
-from proxcy._numerics.constants import EPS, NOISE, SLACK
+from proxcy._numerics.constants import EPS, NOISE, SLACK, TINY
+from proxcy._terms.constraints import LinearConstraints, Multipliers
 from proxcy._terms.lifting import Lifting, row_stiffness
-from proxcy._terms.terms import Groups, LinearConstraints, Multipliers, Terms
+from proxcy._terms.penalty import Penalty
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 
 ONE = np.ones(1)
 # An objective past this has overflowed or been capped, and no longer matches its gradient.
 LARGEST = 1e290
+# Below this curvature a loss is saturating, and a tiny value does not show an exact fit.
+SATURATED = 1e-6
+# Round-off is looked into only for a dual point whose other shares are within this many targets.
+PROMISING = 1e3
 
 
 @dataclass(frozen=True, slots=True)
@@ -22,8 +33,8 @@ class Certificate:
     """`gap` is infinite at an infeasible point, and NaN if no finite bound was found.
 
     A `strict` gap comes from a feasible dual point. Along a direction that no penalty or bound
-    limits there is none unless the slope is exactly zero. There a slope within round-off counts as
-    zero, and the rest of it is charged as if the curvature were machine epsilon times the column's.
+    limits there is none unless the gradient is exactly zero. There round-off in the gradient counts
+    as zero, and the rest is charged as if the curvature were machine epsilon times the column's.
     """
 
     objective: float
@@ -36,18 +47,24 @@ class Certificate:
         return self.gap != np.inf
 
 
-def trivial_gap(fit: Datafit, objective: float) -> float:
-    """The gap that holds without a dual point, because penalties are never negative."""
-    return objective - fit.least if fit.least > -np.inf else np.nan
+class _Attempt(NamedTuple):
+    """A dual point: `scale` times the loss's derivative, and `share` times all the rest."""
 
-
-class _Dual(NamedTuple):
-    """A dual point: `scale` times the loss's derivative, with prices for the rows and groups."""
-
-    slopes: Array  # what is left for the separable terms to balance
+    gradient: Array  # what is left for the separable terms to balance, before `share`
     scale: float
-    priced: float  # the share of the rows and groups in the gap
-    unpriced: float  # that share if their prices were zero
+    others: float  # the gaps of all but the loss and the separable terms
+    share: float = 1.0
+
+
+def allowed_gap(objective: Any, floor: Any, tol: float) -> Any:
+    """The one test of convergence: the gap is within `tol` of the objective, or is round-off."""
+    return np.maximum(tol * abs(objective), floor + NOISE * abs(objective))
+
+
+def trivial_gap(fit: Datafit, terms: Terms, objective: float) -> float:
+    """The gap that holds without a dual point."""
+    least = fit.least + terms.least
+    return objective - least if least > -np.inf else np.nan
 
 
 def certify(
@@ -64,165 +81,200 @@ def certify(
     Any `multipliers` give a valid bound, and the optimal ones a tight one.
     """
     objective = point.value + terms.value(coef)
-    fixed, priced, unpriced = 0.0, 0.0, 0.0
-    rows = terms.rows
+    balls = rows = rows_at_zero = 0.0
     if terms.coupled:
         multipliers = admissible(terms, multipliers)
-        fixed = _ball_gap(terms, coef, multipliers)
-        if rows is not None:
-            with np.errstate(over="ignore"):
-                grain = point.magnitude / (point.curvature or 1.0) / np.maximum(fit.norms, 1e-300)
-            values = rows.matrix @ coef
-            priced = _row_gap(rows, values, multipliers.rows, rows.blur(coef, grain))
-            unpriced = float(rows.l1 @ np.abs(values))
-        if not fixed + priced < np.inf:
-            return Certificate(objective, np.inf, False, True)
-        if terms.l2_radius == 0:  # the only feasible point, which no finite multiplier holds
-            return Certificate(objective, 0.0, True, True)
+        balls = _ball_gap(terms, coef, multipliers)
+        if terms.rows is not None:
+            rows, rows_at_zero = _row_gaps(fit, terms.rows, coef, point, multipliers.rows)
+    if not balls + rows < np.inf or (terms.penalties and objective == np.inf):
+        return Certificate(objective, np.inf, False, True)
+    if terms.l2_radius == 0:  # the only feasible point, which no finite multiplier holds
+        return Certificate(objective, 0.0, True, True)
     if point.provisional or not abs(objective) < LARGEST:
-        return Certificate(objective, trivial_gap(fit, objective), False, True)
-    inner, slopes = terms.lagrangian(gradient, multipliers)
-    curvature = point.curvature or 1.0
-    target = max(tol * abs(objective), _floor(fit, coef, point, objective))
+        return Certificate(objective, trivial_gap(fit, terms, objective), False, True)
 
-    duals = [_Dual(slopes, 1.0, priced, unpriced)]
-    if inner.groups is not None:
-        duals = _with_groups(inner, inner.groups, coef, duals[0])
-    gap, tried = objective - fit.least, []
-    for dual in duals:
-        plain, scale, scaled = optimality.gaps(coef, dual.slopes, *inner.arrays, ONE)[:, 0].tolist()
-        for share, separable in [(1.0, plain), (scale, scaled)][: 1 + (scale < 1)]:
-            # The share of the rows and groups is convex in the scale.
-            rest = fixed + share * dual.priced + (1 - share) * dual.unpriced
-            if rest < gap:
-                rest += _loss_gap(fit, point, share * dual.scale, rest + separable <= target)
-                gap = min(gap, rest + separable)
-                tried.append((dual.slopes, share, rest))
+    target = float(allowed_gap(objective, _floor(fit, coef, point, objective), tol))
+    inner, gradient = terms.lagrangian(gradient, multipliers)
+    attempts, at_zero = [_Attempt(gradient, 1.0, balls + rows)], balls + rows_at_zero
+    if (penalty := terms.penalty) is not None:
+        # The gap of the rows is convex in the scale of their multipliers.
+        attempts = [
+            _Attempt(left, scale, max(balls + _between(rows_at_zero, rows, scale) + own, 0.0))
+            for left, scale, own in penalty.dual_points(inner, coef, gradient, multipliers.penalty)
+        ]
+        at_zero += penalty.value(coef) - penalty.least
+        if not attempts:
+            residual = _prox_residual(fit, inner, penalty, coef, point, gradient, multipliers)
+            close = tol * np.sqrt(2 * (point.curvature or 1.0) * abs(objective))
+            stationary = residual <= close + NOISE * point.magnitude and balls + rows <= target
+            return Certificate(objective, np.nan, bool(stationary), True)
+
+    gap, tried = _strict_gap(fit, inner, coef, point, attempts, at_zero, target)
+    gap = min(gap, objective - fit.least - terms.least)
     if gap <= target:
         return Certificate(objective, gap, True, True)
-
-    # Round-off can only matter to a dual point whose other shares are small enough.
-    tried = [attempt for attempt in tried if attempt[2] < min(gap, 1e3 * target)]
-    norms, sizes, least = fit.norms, None, EPS * curvature
-    if tried and rows is not None:
-        norms = priced_norms(norms, rows.squares)
-        sizes = np.abs(multipliers.rows) @ rows.entries
-    for slopes, share, rest in tried:
-        forgiven = optimality.rounded_gap(
-            coef, slopes, *inner.arrays, norms, sizes, point.magnitude, NOISE, least, share, gap
-        )
-        gap = min(gap, rest + forgiven)
+    tried = [attempt for attempt in tried if attempt.others < min(gap, PROMISING * target)]
+    if tried:
+        gap = _forgiving_gap(fit, terms, inner, coef, point, multipliers, tried, gap)
     return Certificate(objective, gap if gap < np.inf else np.nan, gap <= target, False)
+
+
+def _between(at_zero: float, at_one: float, share: float) -> float:
+    """An upper bound at `share` on a convex function."""
+    return at_one if share == 1 else share * at_one + (1 - share) * at_zero
+
+
+def _strict_gap(
+    fit: Datafit,
+    terms: Terms,
+    coef: Array,
+    point: Point,
+    attempts: list[_Attempt],
+    at_zero: float,
+    target: float,
+) -> tuple[float, list[_Attempt]]:
+    """The least gap of each attempt as it is, and shrunk until it is within the L1 weights.
+
+    Also returns those that could still do better, with the loss's gap counted among the others.
+    """
+    gap, tried = np.inf, []
+    for gradient, scale, others, _ in attempts:
+        plain, shrink, shrunk = optimality.gaps(coef, gradient, *terms.arrays, ONE)[:, 0].tolist()
+        for share, separable in {shrink: shrunk, 1.0: plain}.items():
+            if (rest := _between(at_zero, others, share)) < gap:
+                rest += _loss_gap(fit, point, share * scale, rest + separable <= target)
+                gap = min(gap, rest + separable)
+                tried.append(_Attempt(gradient, scale, rest, share))
+    return gap, tried
+
+
+def _forgiving_gap(
+    fit: Datafit,
+    terms: Terms,
+    inner: Terms,
+    coef: Array,
+    point: Point,
+    multipliers: Multipliers,
+    attempts: list[_Attempt],
+    gap: float,
+) -> float:
+    """The least of `gap` and the attempts' gaps, once round-off in the gradient counts as zero."""
+    norms, row_sizes = fit.norms, None
+    if terms.rows is not None:
+        norms = norms_under_rows(norms, terms.rows.squares)
+        row_sizes = np.abs(multipliers.rows) @ terms.rows.entries
+    sizes = norms, row_sizes, point.magnitude, NOISE, EPS * (point.curvature or 1.0)
+    for gradient, _, others, share in attempts:
+        separable = optimality.rounded_gap(coef, gradient, *inner.arrays, *sizes, share, gap)
+        gap = min(gap, others + separable)
+    return gap
 
 
 def _floor(fit: Datafit, coef: Array, point: Point, objective: float) -> float:
     """The gap that counts as round-off."""
     if fit.quadratic:
-        return fit.round_off(coef, point) + NOISE * abs(objective)
+        return fit.round_off(coef, point)
     # A curvature that varies vouches only for a fit that is exact.
     curvature = point.curvature or 1.0
     exact = float(round_off(0.0, point.magnitude, curvature))
-    return (exact if curvature > 1e-6 and objective <= exact else 0.0) + NOISE * objective
+    return exact if curvature > SATURATED and abs(objective) <= exact else 0.0
 
 
-def priced_norms(norms: Array, squares: Any) -> Array:
+def _prox_residual(
+    fit: Datafit,
+    terms: Terms,
+    penalty: Penalty,
+    coef: Array,
+    point: Point,
+    gradient: Array,
+    multipliers: Multipliers,
+) -> float:
+    """Where there is no dual point: the largest entry of the gradient map, per column norm."""
+    hint = multipliers.penalty
+    share = terms.nearest_balanced(coef, gradient + hint if len(hint) else gradient) - gradient
+    norms = np.where(fit.norms > 0, fit.norms, fit.norms.max() or 1.0)
+    curvature = (point.curvature or 1.0) * float(np.mean(norms**2))
+    prox = penalty.prox(Terms().spelled_out(len(coef)), np.full(len(coef), curvature))
+    moved = prox(coef + share / curvature, 1.0)
+    return float((curvature * np.abs(moved - coef) / norms).max())
+
+
+def norms_under_rows(norms: Array, squares: Any) -> Array:
     """The columns' norms as round-off sees them, under rows with these squared entries.
 
-    A price carries the round-off of the columns that set it to all in its row.
+    A multiplier carries the round-off of the columns that set it to all in its row.
     """
     return np.sqrt(norms**2 + row_stiffness(squares, norms**2) @ squares)
 
 
 def _loss_gap(fit: Datafit, point: Point, scale: float, matters: bool) -> float:
-    """The loss's share is convex in the scale, zero at 1, and its height above `least` at 0.
+    """The loss's gap is convex in the scale, zero at 1, and its height above `least` at 0.
 
-    That bound is nearly tight at a small scale, and costs no pass over the rows.
+    That bound is nearly tight at a small scale, and costs no pass over the samples.
     """
-    if scale == 1:
-        return 0.0
-    bound = (1 - scale) * (point.value - fit.least)
-    if fit.quadratic or (matters and scale > 0.5):
+    bound = _between(point.value - fit.least, 0.0, scale)
+    if scale < 1 and (fit.quadratic or (matters and scale > 0.5)):
         return min(fit.dual_gap(point, scale), bound)
     return bound
-
-
-def _with_groups(terms: Terms, groups: Groups, coef: Array, dual: _Dual) -> list[_Dual]:
-    """Let each group's norm take up what it can of its slopes.
-
-    Either the whole dual point shrinks until every group can take all, or the rest is left over.
-    """
-    ridge = terms.l2 * coef
-    balanced = np.where(groups.covered, terms.balanced(dual.slopes + ridge) - ridge, dual.slopes)
-    excess = dual.slopes - balanced
-    needed, penalty = groups.dual_norms(excess), float(groups.weights @ groups.norms(coef))
-    shares = np.divide(
-        groups.weights, needed, out=np.ones(len(needed)), where=needed > groups.weights
-    )
-    scale, taken = float(shares.min()), shares[groups.labels] * excess
-    shrunk = scale * (dual.priced + excess @ coef) + (1 - scale) * dual.unpriced + penalty
-    unpriced = dual.unpriced + penalty
-    return [
-        _Dual(scale * balanced, scale, max(float(shrunk), 0.0), unpriced),
-        _Dual(
-            balanced + (excess - taken),
-            1.0,
-            max(dual.priced + penalty + float(taken @ coef), 0.0),
-            unpriced,
-        ),
-    ]
 
 
 def certify_lifted(
     lifting: Lifting,
     variables: Array,
-    prices: Array,
+    multipliers: Array,
     values: Array,
     gradients: Array,
     norms: Array,
     magnitudes: Array,
     tol: float,
 ) -> tuple[Array, Array, Array]:
-    """`certify` for many least-squares points at once, a row each, where all rows are equalities.
+    """`certify` for many least-squares points at once, where all rows are equalities.
 
-    Returns the objectives, the gaps, and the gaps that `tol` asks for. A point that misses its own
+    Returns the objectives, the gaps, and the gaps that `tol` allows. A point that misses its own
     may still pass `certify`, which tries more dual points.
     """
     system = *lifting.terms.arrays, lifting.matrix, lifting.targets
     penalties, gaps = batch_gaps.certify(
-        variables, gradients, prices, magnitudes, *system, norms, NOISE, SLACK
+        variables, gradients, multipliers, magnitudes, *system, norms, NOISE, SLACK
     )
     objectives = values + penalties
     # A value that comes from a Gram matrix may be too high by its round-off.
-    least = objectives - NOISE * magnitudes**2
-    return objectives, gaps, np.maximum(tol * least, round_off(0.0, magnitudes))
+    least = np.maximum(objectives - NOISE * magnitudes**2, 0)
+    return objectives, gaps, allowed_gap(least, round_off(0.0, magnitudes), tol)
 
 
 def admissible(terms: Terms, multipliers: Multipliers) -> Multipliers:
     """The nearest multipliers at which the dual function is finite."""
-    prices, rows = multipliers.rows, terms.rows
+    values, rows = multipliers.rows, terms.rows
     if rows is not None:
         least = np.where(rows.lower > -np.inf, -np.inf, -rows.l1)
-        prices = np.clip(prices, least, np.where(rows.upper < np.inf, np.inf, rows.l1))
-    return Multipliers(prices, max(multipliers.l1_ball, 0.0), max(multipliers.l2_ball, 0.0))
+        values = np.clip(values, least, np.where(rows.upper < np.inf, np.inf, rows.l1))
+    l1_ball, l2_ball = max(multipliers.l1_ball, 0.0), max(multipliers.l2_ball, 0.0)
+    return Multipliers(values, l1_ball, l2_ball, multipliers.penalty)
 
 
-def _row_gap(rows: LinearConstraints, values: Array, prices: Array, blur: Array) -> float:
-    """The rows' share of the gap, or infinity if one is violated."""
-    if not ((values >= rows.lower - blur) & (values <= rows.upper + blur)).all():
-        return np.inf
-    values = np.where(np.abs(values) <= blur, 0, values)
-    values = np.where(values <= rows.lower + blur, rows.lower, values)
-    values = np.where(values >= rows.upper - blur, rows.upper, values)
-    ridge = np.zeros(len(rows))
-    return float(
-        optimality.gaps(values, -prices, rows.l1, ridge, rows.lower, rows.upper, ONE)[0, 0]
-    )
+def _row_gaps(
+    fit: Datafit, rows: LinearConstraints, coef: Array, point: Point, multipliers: Array
+) -> tuple[float, float]:
+    """The rows' gap, which is infinite if one is violated; and that with multipliers of zero."""
+    with np.errstate(over="ignore"):
+        scales = point.magnitude / (point.curvature or 1.0) / np.maximum(fit.norms, TINY)
+    values, slack = rows.matrix @ coef, rows.tolerances(coef, scales)
+    at_zero = float(rows.l1 @ np.abs(values))
+    if not ((values >= rows.lower - slack) & (values <= rows.upper + slack)).all():
+        return np.inf, at_zero
+    values = np.where(np.abs(values) <= slack, 0, values)
+    values = np.where(values <= rows.lower + slack, rows.lower, values)
+    values = np.where(values >= rows.upper - slack, rows.upper, values)
+    own_terms = rows.l1, np.zeros(len(rows)), rows.lower, rows.upper
+    return float(optimality.gaps(values, -multipliers, *own_terms, ONE)[0, 0]), at_zero
 
 
 def _ball_gap(terms: Terms, coef: Array, multipliers: Multipliers) -> float:
-    """The balls' share of the gap, or infinity if the point is outside one."""
+    """The balls' gap, or infinity if the point is outside one."""
     gap = 0.0
-    for order, radius, price in [
+    for order, radius, multiplier in [
         (1, terms.l1_radius, multipliers.l1_ball),
         (2, terms.l2_radius, multipliers.l2_ball),
     ]:
@@ -230,6 +282,6 @@ def _ball_gap(terms: Terms, coef: Array, multipliers: Multipliers) -> float:
             norm = float(np.linalg.norm(coef, order))
             if not norm <= radius * (1 + SLACK):
                 return np.inf
-            if price and norm < radius * (1 - SLACK):
-                gap += price * (radius - norm) * (1 if order == 1 else (radius + norm) / 2)
+            if multiplier and norm < radius * (1 - SLACK):
+                gap += multiplier * (radius - norm) * (1 if order == 1 else (radius + norm) / 2)
     return gap

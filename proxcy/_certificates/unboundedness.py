@@ -17,7 +17,7 @@ def is_unbounded(fit: Datafit, terms: Terms, coef: Array) -> bool:
 
     Solvers damp a singular Hessian, so a few steps along such a ray make it nearly all of `coef`.
     """
-    if fit.least > -np.inf or min(terms.l1_radius, terms.l2_radius) < np.inf:
+    if fit.least > -np.inf or terms.has_ball or not terms.has_blocks:
         return False
     open_ended = np.where(coef > 0, terms.upper, -terms.lower) == np.inf
     ray = np.where(open_ended & (terms.l2 == 0), coef, 0.0)

@@ -15,7 +15,8 @@ from proxcy._estimators.inputs.data import Data
 from proxcy._estimators.least_squares import CompatibleModel
 from proxcy._estimators.selection.paths import trace
 from proxcy._numerics.threads import single_blas
-from proxcy._terms.terms import Groups, Terms
+from proxcy._terms.groups import Groups
+from proxcy._terms.terms import Terms
 
 _PARAMETERS = {
     "max_iter",
@@ -253,5 +254,5 @@ def _multi_task(model: ElasticNet, data: Data) -> Problem:
     )
     groups = Groups(np.tile(np.arange(p), tasks), terms.l1, np.ones(p * tasks))
     rest = (np.tile(array, tasks) for array in terms.arrays[1:])
-    tiled = Terms(np.zeros(p * tasks), *rest, groups=groups if terms.l1.any() else None)
+    tiled = Terms(np.zeros(p * tasks), *rest, penalties=(groups,) if terms.l1.any() else ())
     return Problem(stacked, stacked.least_squares(False), tiled.scaled(1 / tasks))

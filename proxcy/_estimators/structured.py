@@ -11,11 +11,13 @@ from proxcy import _labels
 from proxcy._estimators import finish
 from proxcy._estimators.base import Problem
 from proxcy._estimators.docs import documented
-from proxcy._estimators.inputs.constraints import differences, feature_matrix
+from proxcy._estimators.inputs.constraints import feature_matrix
 from proxcy._estimators.inputs.parameters import share
 from proxcy._estimators.least_squares import LeastSquaresModel
 from proxcy._solvers.solutions import Solutions
-from proxcy._terms.terms import Groups, LinearConstraints, Terms
+from proxcy._terms.constraints import LinearConstraints, differences
+from proxcy._terms.groups import Groups
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 from proxcy.functions import GroupL2
 
@@ -82,7 +84,8 @@ class GroupLasso(LeastSquaresModel):
         if len(strengths) == len(names) or ratio == 1:  # the norm of one entry is its size
             return Terms(l1 + strengths[labels] * scales, l2, lower, upper)
         unit = _unit(scales.max())
-        return Terms(l1, l2, lower, upper, groups=Groups(labels, unit * strengths, scales / unit))
+        groups = Groups(labels, unit * strengths, scales / unit)
+        return Terms(l1, l2, lower, upper, penalties=(groups,))
 
     def _partition(self, names: Sequence[Any]) -> tuple[Array, Array]:
         """Each feature's group, and each group's weight."""

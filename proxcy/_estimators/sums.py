@@ -190,10 +190,8 @@ def _covaries(gram: Array, cross: Array) -> Array:
 
 def _determined(gram: Array, terms: Terms, sizes: Array) -> bool:
     """Whether round-off hides no curvature along the features that nothing else holds."""
-    free = (terms.l1 == 0) & (terms.l2 == 0) & (terms.upper - terms.lower == np.inf) & (sizes > 0)
-    if terms.groups is not None:
-        free &= ~terms.groups.covered
-    if not free.any() or min(terms.l1_radius, terms.l2_radius) < np.inf:
+    free = terms.unpenalised & (terms.l2 == 0) & (terms.upper - terms.lower == np.inf) & (sizes > 0)
+    if not free.any() or terms.has_ball:
         return True
     block = gram[np.ix_(free, free)]
     if terms.rows is not None:

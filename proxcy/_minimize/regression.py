@@ -1,5 +1,6 @@
-"""Recognises a regression problem among general ones, for its faster solvers and their proof."""
+"""States a general problem as the estimators do, so that it gets their solvers and proof."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,98 +16,93 @@ from proxcy._designs import make_design
 from proxcy._errors import InfeasibleError
 from proxcy._minimize.problem import Term
 from proxcy._minimize.result import Result, result_of
-from proxcy._quadratic.structure import structure_of
 from proxcy._solvers import select
-from proxcy._solvers.driver import Options, Record
+from proxcy._solvers.driver import Options, Record, Solution
+from proxcy._terms.constraints import LinearConstraints
 from proxcy._terms.prox import has_prox, sum_entry
-from proxcy._terms.terms import Groups, LinearConstraints, Terms
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
-from proxcy.functions._sum import _expand
+from proxcy.functions._penalty import PROJECTING, FunctionPenalty, terms_of
 
 # A sparse A whose rows span no more columns than this has a banded Hessian.
 NARROW = 64
 # Beyond this many variables "auto" forms no dense Hessian.
 DENSE_NEWTON = 2000
+LOSSES = (functions.LeastSquares, functions.Logistic, functions.Quadratic)
 
 
-class _Block(NamedTuple):
-    name: str
-    matrix: Any
-    lower: Any = -np.inf
-    upper: Any = np.inf
-    l1: Any = 0.0
+class Statement(NamedTuple):
+    """``sum(losses) + terms + linear' x``, up to a constant."""
+
+    losses: tuple[Any, ...]  # each a FunctionPenalty
+    terms: Terms
+    linear: Array
 
 
-def _blocks(scale: float, h: Any, p: int) -> list[_Block] | None:
-    """A polyhedral function as rows."""
-    from scipy.sparse import eye_array
-
-    kind = type(h)
-    if kind in (functions.Monotone, functions.TotalVariation):
-        steps = eye_array(p, format="csr")[1:] - eye_array(p, format="csr")[:-1]
-        if kind is functions.TotalVariation:
-            return [_Block("weight", steps, l1=scale * h.weight)] if h.weight < np.inf else None
-        return [_Block("monotone", steps if h.increasing else -steps, lower=0.0)]
-    if kind is functions.HalfSpace:
-        return [_Block("a", h.a.reshape(1, -1), upper=h.b)]
-    if kind is functions.Affine:
-        return [_Block("A", h.A, h.b, h.b)]
-    if kind is functions.Polyhedron:
-        blocks = [_Block("A_eq", h.A_eq, h.b_eq, h.b_eq), _Block("A_ub", h.A_ub, upper=h.b_ub)]
-        return [block for block in blocks if block.matrix is not None]
-    return None
+def _statement(function: Any, weight: float, shape: tuple[int, ...]) -> Statement:
+    """Take what is smooth out of the function's terms."""
+    terms = terms_of(function, shape).scaled(weight).flattened(shape)
+    found = Statement((), replace(terms, penalties=()), np.zeros(shape).ravel())
+    for penalty in terms.penalties:
+        part = penalty.function if isinstance(penalty, FunctionPenalty) else None
+        if type(part) in (functions.AddLinear, functions.Regularize):
+            found = _plus(found, _unwrapped(penalty))
+        elif type(part) in LOSSES:
+            found = found._replace(losses=(*found.losses, penalty))
+        else:
+            found = found._replace(terms=found.terms + Terms(penalties=(penalty,)))
+    return found
 
 
-def _rows(blocks: list[_Block]) -> LinearConstraints | None:
-    from scipy.sparse import csr_array, vstack
-
-    blocks = [block for block in blocks if block.matrix.shape[0]]
-    if not blocks:
-        return None
-    matrices = [block.matrix for block in blocks]
-    if any(map(_checks.is_sparse, matrices)):
-        matrix = csr_array(vstack([*map(csr_array, matrices)], format="csr"))
-    else:
-        matrix = np.vstack(matrices)
-    columns = [[np.full(b.matrix.shape[0], value, float) for value in b[2:]] for b in blocks]
-    lower, upper, l1 = map(np.concatenate, zip(*columns))
-    return LinearConstraints(
-        matrix, lower, upper, l1, tuple((b.name, b.matrix.shape[0]) for b in blocks)
-    )
+def _unwrapped(penalty: Any) -> Statement:
+    """`AddLinear` or `Regularize` as its inner function, and the linear term and ridge it adds."""
+    outer, weight, shape = penalty.function, penalty.weight, penalty.shape
+    ridge = 0.0 if type(outer) is functions.AddLinear else outer.weight
+    linear = outer.slope if type(outer) is functions.AddLinear else -ridge * outer.center
+    added = Statement((), Terms(l2=weight * ridge), weight * np.broadcast_to(linear, shape).ravel())
+    return _plus(_statement(outer.function, weight, shape), added)
 
 
-def terms_of(h: Term, A: Any = None) -> Terms | None:
-    """``h(A x)`` as terms, or None if it has no such form."""
-    found, p = structure_of(h.function, h.shape), h.size
-    l1, l2, lower, upper = (np.full(p, value, float) for value in found.separable.values())
+def _plus(first: Statement, second: Statement) -> Statement:
+    losses = first.losses + second.losses
+    return Statement(losses, first.terms + second.terms, first.linear + second.linear)
+
+
+def _whole(g: Term, h: Term, A: Any) -> Statement | None:
+    """``g(x) + h(A x)`` with spelled-out terms, or None if ``h(A x)`` has no form as rows."""
+    first, second = (_statement(each.function, 1.0, each.shape) for each in (g, h))
     if A is not None:
-        if _checks.is_operator(A) or found.others or found.constraint or l2.any():
+        l1, l2, lower, upper = second.terms.arrays
+        if _checks.is_operator(A) or second.losses or not second.terms.separable or np.any(l2):
             return None
-        zeros = np.zeros(A.shape[1])
-        rows = _rows([_Block("A", A, lower, upper, l1)])
-        return Terms(zeros, zeros, zeros - np.inf, zeros + np.inf, rows=rows)
-    blocks: list[_Block] = []
-    extras: dict[str, Any] = {}
-    if found.constraint == "total":
-        blocks.append(_Block("total", np.ones((1, p)), found.level, found.level))
-    elif found.constraint:
-        extras[found.constraint] = found.level
-    for scale, other in found.others:
-        if type(other) in (functions.GroupL2, functions.L2) and len(found.others) == 1:
-            labels, weights = np.zeros(p, np.intp), np.array([other.weight])
-            if type(other) is functions.GroupL2:
-                labels, weights = other._partition(p)
-            if not np.isfinite(weights).all():
-                return None
-            kept, labels = np.unique(labels, return_inverse=True)
-            extras["groups"] = Groups(labels, scale * weights[kept], np.ones(p))
-            continue
-        if (more := _blocks(scale, other, p)) is None:
-            return None
-        blocks += more
-        if type(other) is functions.Polyhedron:
-            lower, upper = np.maximum(lower, other.lower), np.minimum(upper, other.upper)
-    return Terms(l1, l2, lower, upper, rows=_rows(blocks), **extras)
+        rows = LinearConstraints.named("A", A, lower, upper, l1)
+        second = Statement((), Terms(rows=rows), A.T @ second.linear)
+    try:
+        both = _plus(first, second)
+    except InfeasibleError as error:
+        raise _apart(g, h, error) from None
+    return both._replace(terms=both.terms.spelled_out(g.size))
+
+
+def stated(g: Term, h: Term, A: Any) -> Statement | None:
+    """The problem, if its terms show all of its domain: a function object may hide some."""
+    problem = _whole(g, h, A)
+    if problem is None or any(isinstance(p, FunctionPenalty) for p in problem.terms.penalties):
+        return None
+    return problem
+
+
+def _apart(g: Term, h: Term, error: InfeasibleError) -> InfeasibleError:
+    first, second = sorted([g.name, h.name])
+    return InfeasibleError(f"No x makes both {first} and {second} finite. {error}", (first, second))
+
+
+def raise_if_disjoint(g: Term, h: Term, terms: Terms) -> None:
+    """`raise_if_infeasible`, in the names of the two functions."""
+    try:
+        raise_if_infeasible(without_round_off(terms, np.full(g.size, np.inf)) or terms)
+    except InfeasibleError as error:
+        raise _apart(g, h, error) from None
 
 
 def _is_banded(A: Any) -> bool:
@@ -117,146 +113,94 @@ def _is_banded(A: Any) -> bool:
     return bool(spans.max(initial=0) <= NARROW)
 
 
-def combined(first: Terms, second: Terms) -> Terms | None:
-    """The sum of two sets of terms, or None if both have groups."""
-    if first.groups is not None and second.groups is not None:
-        return None
-    blocks = [
-        _Block(name, *(part[start : start + count] for part in arrays))
-        for rows in (first.rows, second.rows)
-        if rows is not None
-        for arrays in [(rows.matrix, rows.lower, rows.upper, rows.l1)]
-        for (name, count), start in zip(rows.sources, np.cumsum([0, *(n for _, n in rows.sources)]))
-    ]
-    return Terms(
-        first.l1 + second.l1,
-        first.l2 + second.l2,
-        *_checks.uncrossed(
-            np.maximum(first.lower, second.lower), np.minimum(first.upper, second.upper)
-        ),
-        rows=_rows(blocks),
-        l1_radius=min(first.l1_radius, second.l1_radius),
-        l2_radius=min(first.l2_radius, second.l2_radius),
-        groups=first.groups or second.groups,
-    )
+def _is_proved(terms: Terms) -> bool:
+    """Whether any function object among the terms has an exact prox and gives a duality gap.
+
+    Otherwise the general solvers do better, with their search for a better point. So they do for a
+    smooth function, whose Hessian they can use.
+    """
+    if len(terms.penalties) > 1:
+        return False
+    if not isinstance(penalty := terms.penalty, FunctionPenalty):
+        return True
+    own = Term(penalty.function, penalty.shape, "h")
+    if own.smooth or own.inexact or not has_prox(terms):
+        return False
+    probe = np.cos(np.arange(own.size) ** 2.0)
+    return max(penalty.dual_norm(probe), penalty.dual_norm(-probe), -penalty.least) < np.inf
 
 
-class _Sorted(NamedTuple):
-    """A function as losses on a matrix, a linear term, and the rest, less constants."""
-
-    losses: list[tuple[float, Any]]
-    linear: Array
-    rest: list[Any]
-
-
-def _sort(function: Any, scale: float, shape: tuple[int, ...], into: _Sorted) -> _Sorted:
-    for factor, part in _expand(function, scale):
-        if type(part) is functions.AddLinear:
-            into.linear[:] += factor * np.broadcast_to(part.slope, shape).reshape(-1)
-            _sort(part.function, factor, shape, into)
-        elif type(part) is functions.Regularize:
-            into.linear[:] -= factor * part.weight * np.broadcast_to(part.center, shape).reshape(-1)
-            into.rest.append(functions.SquaredL2(factor * part.weight))
-            _sort(part.function, factor, shape, into)
-        elif type(part) in (functions.LeastSquares, functions.Logistic, functions.Quadratic):
-            into.losses.append((factor, part))
-        else:
-            into.rest.append(factor * part)
-    return into
-
-
-def stated(g: Term, h: Term, A: Any) -> tuple[_Sorted, Terms] | None:
-    """``g(x) + h(A x)`` as a smooth side and terms, or None if it has no such form."""
-    found = _sort(g.function, 1.0, g.shape, _Sorted([], np.zeros(g.size), []))
-    if A is None:
-        _sort(h.function, 1.0, g.shape, found)
-    zeros = np.zeros(g.size)
-    terms: Terms | None = Terms(zeros, zeros, zeros - np.inf, zeros + np.inf)
-    if A is not None:
-        terms = terms_of(h, A)
-    for function in found.rest:
-        more = terms_of(Term(function, g.shape, g.name))
-        terms = None if terms is None or more is None else combined(terms, more)
-    return None if terms is None else (found, terms)
-
-
-def raise_if_disjoint(g: Term, h: Term, terms: Terms) -> None:
-    """`raise_if_infeasible`, in the names of the two functions."""
-    try:
-        if (terms.lower > terms.upper).any():
-            raise InfeasibleError("A lower bound is above an upper one.")
-        raise_if_infeasible(without_round_off(terms, np.full(g.size, np.inf)) or terms)
-    except InfeasibleError as error:
-        first, second = sorted([g.name, h.name])
-        message = f"No x makes both {first} and {second} finite. {error}"
-        raise InfeasibleError(message, (first, second)) from None
-
-
-def _datafit(found: _Sorted, terms: Terms, method: str) -> tuple[Datafit, float] | None:
+def _datafit(problem: Statement, method: str) -> tuple[Datafit, float] | None:
     """The smooth side as a data fit and its factor, where the regression solvers are the better."""
     from scipy.sparse import csc_array
 
-    p = len(found.linear)
-    if len(found.losses) > 1:
+    losses, terms, linear = problem
+    p = len(linear)
+    if len(losses) > 1 or not _is_proved(terms):
         return None
-    loss: Any
-    scale, loss = found.losses[0] if found.losses else (1.0, None)
-    if type(loss) in (functions.LeastSquares, functions.Logistic):
-        if found.linear.any() or _checks.is_operator(loss.A) or 0 in loss.A.shape:
-            return None
-        in_a_band = terms.groups is None and (terms.rows is None or sum_entry(terms))
-        if method in ("auto", "proximal_newton") and _is_banded(loss.A) and in_a_band:
-            return None
-        design, unit = make_design(loss.A), scale * loss.A.shape[0]  # The fits are means.
-        if type(loss) is functions.LeastSquares:
-            return LeastSquaresFit(design, np.array(loss.b), None, False), unit
-        return GLMFit(design, LogisticLoss((loss.y > 0) * 1.0), None, False), unit
+    loss, weight = (losses[0].function, losses[0].weight) if losses else (None, 1.0)
+    if loss is not None and type(loss) is not functions.Quadratic:
+        return None if linear.any() else _regression(loss, weight, terms, method)
     # Only under general rows do two proxes fail to give exact zeros and bounds together.
     if terms.rows is None or has_prox(terms):
         return None
-    if loss is None and not found.linear.any():
+    if loss is None and not linear.any():
         return LeastSquaresFit(make_design(csc_array((1, p))), np.zeros(1), None, False), 1.0
     if p > DENSE_NEWTON:
         return None
-    gram, cross = np.zeros((p, p)), -found.linear / scale
+    gram, cross = np.zeros((p, p)), -linear / weight
     if loss is not None:
-        gram, cross = loss.P.toarray() if _checks.is_sparse(loss.P) else loss.P, cross - loss.q
-    return QuadraticFit(gram, cross, -np.inf if cross.any() else 0.0), scale
+        gram = loss.P.toarray() if _checks.is_sparse(loss.P) else loss.P
+        cross -= loss.q
+    return QuadraticFit(gram, cross, -np.inf if cross.any() else 0.0), weight
+
+
+def _regression(
+    loss: Any, weight: float, terms: Terms, method: str
+) -> tuple[Datafit, float] | None:
+    if _checks.is_operator(loss.A) or 0 in loss.A.shape:
+        return None
+    # In a band, the general Newton's method is linear in the size.
+    if method in ("auto", "proximal_newton") and _is_banded(loss.A):
+        if (terms.rows is None or sum_entry(terms)) and not (terms.penalties and terms.has_blocks):
+            return None
+    design, factor = make_design(loss.A), weight * loss.A.shape[0]  # The fits are means.
+    if type(loss) is functions.LeastSquares:
+        return LeastSquaresFit(design, np.array(loss.b), None, False), factor
+    return GLMFit(design, LogisticLoss((loss.y > 0) * 1.0), None, False), factor
 
 
 def solve(g: Term, h: Term, A: Any, x: Array | None, options: Options) -> Result | None:
     """Minimise ``g(x) + h(A x)`` if the regression solvers and the method take it; else None."""
-    if (problem := stated(g, h, A)) is None:
+    if (problem := _whole(g, h, A)) is None:
         return None
-    smooth, terms = problem
-    if (terms.lower > terms.upper).any():
-        raise_if_disjoint(g, h, terms)
-    if options.method != "auto" and not select.METHODS[options.method].takes(terms):
+    if options.method != "auto" and not select.METHODS[options.method].takes(problem.terms):
         return None
-    if (chosen := _datafit(smooth, terms, options.method)) is None:
+    if (chosen := _datafit(problem, options.method)) is None:
         return None
-    fit, unit = chosen
-    terms = terms.scaled(1 / unit)
+    fit, factor = chosen
     try:
-        found = select.solve(fit, terms, options, x)
-    except InfeasibleError:
-        if not g.smooth:
-            raise_if_disjoint(g, h, terms)
-        raise
+        found = select.solve(fit, problem.terms.scaled(1 / factor), options, x)
+    except InfeasibleError as error:
+        raise (error if g.smooth else _apart(g, h, error)) from None
+    return _result(g, h, A, fit, factor, found)
 
-    coef, proof = found.coef + 0.0, found.certificate
-    if A is None and proof.feasible and h(coef) == np.inf:
-        coef = h.prox(coef, 1e-100)  # a set such as Monotone allows no round-off
-    objective = g(coef) + h(coef if A is None else A @ coef)
+
+def _result(g: Term, h: Term, A: Any, fit: Datafit, factor: float, found: Solution) -> Result:
+    """The solution in the units of the user's functions."""
+    x, proof = found.coef + 0.0, found.certificate
+    if A is None and proof.feasible and h(x) == np.inf:
+        x = h.prox(x, PROJECTING)  # a set such as Monotone allows no round-off
+    objective = g(x) + h(x if A is None else A @ x)
     # The terms leave out constants, and allow a constraint its round-off.
-    offset = objective - unit * proof.objective if objective < np.inf else 0.0
-    size = fit.evaluate(coef).magnitude or 1.0
+    offset = objective - factor * proof.objective if objective < np.inf else 0.0
+    magnitude = fit.evaluate(x).magnitude or 1.0
     history = [
-        Record(count, unit * value + offset, unit * gap, residual / size)
+        Record(count, factor * value + offset, factor * gap, residual / magnitude)
         for count, value, gap, residual in found.history
     ]
     same = [new for old, new in zip(found.history, history) if old.objective == proof.objective]
     best = (same or history)[-1]._replace(
-        objective=unit * proof.objective + offset, gap=unit * proof.gap
+        objective=factor * proof.objective + offset, gap=factor * proof.gap
     )
-    return result_of(coef.reshape(g.shape), best, found.method, found.status, history)
+    return result_of(x.reshape(g.shape), best, found.method, found.status, history)

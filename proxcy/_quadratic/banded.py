@@ -13,34 +13,34 @@ from proxcy._kernels import banded, projections
 from proxcy._numerics.constants import EPS
 from proxcy._quadratic.banded_box import BoxProblem
 from proxcy._quadratic.interior import dot
-from proxcy._quadratic.structure import Structure
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 
 NO_FACE: Array = np.empty(0)
 
 
 def solve_banded(
-    terms: Structure, band: Array, x: Array, g: Array | None, start: Array | None
+    terms: Terms, band: Array, x: Array, g: Array | None, start: Array | None
 ) -> tuple[Array, bool]:
     """Minimise ``terms(z) + g'(z - x) + (z - x)'H(z - x) / 2`` for a positive definite H."""
     warm = start is not None
     if start is None:
         start = x
-    if terms.constraint or np.any(terms.ridge):
+    if terms.constraint or np.any(terms.l2):
         # Centred near the answer, a far-off x costs one rounding rather than one at each step.
         centre = terms.diagonal_prox(x, band[0])[0]
-        g = terms.ridge * centre - banded.descent(band, x, g, centre, np.empty(len(x)))
+        g = terms.l2 * centre - banded.descent(band, x, g, centre, np.empty(len(x)))
         band, x, start = band.copy(), centre, start if warm else centre
-        band[0] += terms.ridge
+        band[0] += terms.l2
     problem = BoxProblem(band, x, g, terms.l1, terms.lower, terms.upper)
     if terms.constraint is None:
         solved = problem.solve(start)
         return problem.z + 0.0, solved
-    return _Search(replace(terms, ridge=0.0), problem).run(start, warm)
+    return _Search(replace(terms, l2=0.0), problem).run(start, warm)
 
 
 class _Search:
-    def __init__(self, terms: Structure, problem: BoxProblem) -> None:
+    def __init__(self, terms: Terms, problem: BoxProblem) -> None:
         self.terms, self.problem = terms, problem
         self.diagonal, self.g = problem.band[0].copy(), problem.g
 

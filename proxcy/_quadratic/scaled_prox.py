@@ -7,18 +7,19 @@ from numpy.typing import ArrayLike
 
 from proxcy import _checks, _labels, functions
 from proxcy._errors import warn_unconverged
-from proxcy._kernels import diagonal
 from proxcy._numerics import memory
+from proxcy._numerics.constants import EPS
 from proxcy._numerics.threads import single_blas
 from proxcy._quadratic.banded import solve_banded
 from proxcy._quadratic.banded_monotone import guess_increasing
 from proxcy._quadratic.dense import DenseModel
 from proxcy._quadratic.douglas_rachford import solve_by_splitting
 from proxcy._quadratic.metric import Banded, Dense, Diagonal, Metric, as_metric, band_of
-from proxcy._quadratic.structure import Structure, structure_of
-from proxcy._terms.terms import LinearConstraints, Terms
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 from proxcy.functions._base import Builtin, check_function, max_norm, prox_of, vector
+from proxcy.functions._penalty import FunctionPenalty, terms_of
+from proxcy.functions._sets import require_reachable
 
 MAX_ITER = 20_000
 # The steps of splitting that cost about as much as an interior method does.
@@ -179,6 +180,14 @@ class _Model(NamedTuple):
     def flat(self, parameter: Any) -> Array:
         return np.broadcast_to(parameter, self.shape).flatten()
 
+    def terms_of(self, h: Any) -> Terms:
+        """Flattened. A set of one point becomes bounds, since no finite multiplier may hold it."""
+        terms = terms_of(h, self.shape).flattened(self.shape)
+        point = 0.0 if 0 in (terms.l1_radius, terms.l2_radius) else None
+        if terms.total is not None:
+            point = _only_point(terms.total, terms.lower, terms.upper, len(self.x))
+        return terms if point is None else Terms(lower=point, upper=point)
+
     def tilted(self, slope: Array) -> "_Model":
         return self._replace(g=slope if self.g is None else self.g + slope)
 
@@ -192,7 +201,7 @@ class _Model(NamedTuple):
         if isinstance(metric, Diagonal):
             solution = self._replace(metric=metric).in_diagonal(h, metric.d)
         elif isinstance(metric, (Banded, Dense)):
-            if not (terms := structure_of(h, self.shape)).others:
+            if is_exact(terms := self.terms_of(h)):
                 if isinstance(metric, Banded):
                     z, solved = solve_banded(terms, metric._band, self.x, self.g, self.start)
                 else:
@@ -235,24 +244,25 @@ class _Model(NamedTuple):
         x = self.x if self.g is None else self.x - self.g / d
         if d.min() == d.max():
             return Solution(vector(prox_of(h, x.reshape(self.shape), 1 / d[0])))
-        terms = structure_of(h, self.shape)
-        if not terms.others:
+        terms = self.terms_of(h)
+        if is_exact(terms):
             return Solution(terms.diagonal_prox(x, d)[0])
-        if len(terms.others) > 1 or terms.constraint:
+        if len(terms.penalties) != 1 or terms.coupled:
             return None
-        scale, other = terms.others[0]
-        if type(other) in (functions.GroupL2, functions.L2):
-            return Solution(_group_prox(other, scale, terms, x, d))
-        bounded = np.isfinite(terms.lower).any() or np.isfinite(terms.upper).any()
-        if np.any(terms.l1) or (bounded and not other._separable):
+        if not isinstance(other := terms.penalties[0], FunctionPenalty):
+            spelled_out = terms.spelled_out(len(x))
+            return (
+                Solution(other.prox(spelled_out, d)(x, 1.0)) if other.joins(spelled_out) else None
+            )
+        if np.any(terms.l1) or (terms.bounded and not other.function._separable):
             return None
         # The ridge joins the metric, and on a line a box only clips the minimiser.
-        x, d = x * (d / (d + terms.ridge)), (d + terms.ridge) / scale
-        solution = self._replace(x=x, g=None, metric=Diagonal(d)).by_blocks(other, d)
+        x, d = x * (d / (d + terms.l2)), (d + terms.l2) / other.weight
+        solution = self._replace(x=x, g=None, metric=Diagonal(d)).by_blocks(other.function, d)
         if solution is None:
             return None
         z = np.clip(solution.z, terms.lower, terms.upper)
-        return Solution(z, solution.error * np.sqrt(scale), solution.converged)
+        return Solution(z, solution.error * np.sqrt(other.weight), solution.converged)
 
     def by_blocks(self, h: Any, d: Array) -> Solution | None:
         """Rules that hold because a diagonal metric treats each entry alone."""
@@ -284,15 +294,9 @@ class _Model(NamedTuple):
             return inner._replace(z=vector(prox_of(h, z, 1e-17 / d.max())))
         return self.by_calculus(h)
 
-    def in_dense(self, terms: Structure, matrix: Array) -> tuple[Array, bool]:
+    def in_dense(self, terms: Terms, matrix: Array) -> tuple[Array, bool]:
         n = len(self.x)
-        limit: dict[str, Any] = {}
-        if terms.constraint == "total":
-            total = np.array([terms.level])
-            limit["rows"] = LinearConstraints(np.ones((1, n)), total, total, np.zeros(1))
-        elif terms.constraint:
-            limit[terms.constraint] = terms.level
-        spelled_out = Terms(*(np.full(n, value) for value in terms.separable.values()), **limit)
+        spelled_out = terms.spelled_out(n)
         if self.start is None:
             start = terms.diagonal_prox(self.x, matrix.diagonal().copy())[0]
         else:
@@ -327,11 +331,19 @@ class _Model(NamedTuple):
         return Solution(*found)
 
 
-def _group_prox(h: Any, scale: float, terms: Structure, x: Array, d: Array) -> Array:
-    if type(h) is functions.L2:
-        starts = np.array([0, len(x)], np.intp)
-        return diagonal.group_prox(x, d, starts, None, scale * h.weight, **terms.separable)
-    labels, weights = h._partition(len(x))
-    starts = np.append(0, np.bincount(labels, minlength=len(weights)).cumsum())
-    members = np.argsort(labels, kind="stable")
-    return diagonal.group_prox(x, d, starts, members, scale * weights, **terms.separable)
+def is_exact(terms: Terms) -> bool:
+    """Whether the terms have an exact solver in a diagonal, banded or dense metric."""
+    if terms.penalties or terms.rows is not None:
+        return False
+    return terms.constraint is not None or not terms.coupled
+
+
+def _only_point(total: float, lower: Any, upper: Any, n: int) -> Any:
+    """The corner of the box if it alone has the sum `total`, else None. Raises if no point has."""
+    require_reachable(total, lower, upper, n)
+    for sign, bound in ((1, lower), (-1, upper)):
+        entries = np.broadcast_to(bound, n)
+        magnitude = np.abs(entries).sum()
+        if magnitude < np.inf and sign * (entries.sum() - total) >= -4 * EPS * magnitude:
+            return bound
+    return None

@@ -20,7 +20,7 @@ from proxcy._quadratic.dense import DenseModel, workspace
 from proxcy._solvers.driver import Options, Solution
 from proxcy._solvers.first_order import CALL, FirstOrder
 from proxcy._solvers.systems import SMALL, Hessian, damped_system, hessian_of, row_weights
-from proxcy._terms.prox import has_prox, prox_of, split, with_price
+from proxcy._terms.prox import exact_metric, has_prox, split, term_prox, with_multiplier
 from proxcy._terms.terms import Multipliers, Terms
 from proxcy._typing import Array
 
@@ -46,7 +46,7 @@ class Admm(FirstOrder):
         self.parts = split(replace(terms, l2=np.zeros(len(x))))
         first, rows = self.parts[0], terms.rows
         self.copies, self.top = len(self.parts), len(self.parts) * len(x)
-        weights = [metric + terms.l2] * self.copies
+        weights = [exact_metric(part, metric + terms.l2) for part in self.parts]
         if first.separable:
             touched = (first.l1 > 0) | (first.lower > -np.inf) | (first.upper < np.inf)
             weights[0] = weights[0] * np.where(touched, 1.0, LOOSE)
@@ -59,7 +59,7 @@ class Admm(FirstOrder):
         self.weights = np.concatenate(weights)
         self.transposed, self.sizes = self.rows.T, abs(self.rows)
         views = np.split(self.weights, len(x) * np.arange(1, len(self.parts)))
-        self.proxes = [*map(prox_of, self.parts, views)]
+        self.proxes = [*map(term_prox, self.parts, views)]
         self.prox = reduce(lambda top, rest: Stack(top, rest), list[Prox](self.proxes))
 
         # The multipliers of a warm start are what balances its gradient.
@@ -74,7 +74,8 @@ class Admm(FirstOrder):
             old = self.loop
             z[: len(old.z)] = old.z
             u[: len(old.z)] = old.u * old.metric / self.weights[: len(old.z)] * self.easing
-        self.loop = AdmmState(z, u, self.weights, self.rho, (LEAST_RHO, MOST_RHO), reweigh=True)
+        reweigh = all(penalty.any_diagonal for penalty in terms.penalties)
+        self.loop = AdmmState(z, u, self.weights, self.rho, (LEAST_RHO, MOST_RHO), reweigh=reweigh)
         self.w, self.w_point, self.w_gradient = x, self.point, gradient
         known = None if self.hessian is None else self.hessian.matrix
         if known is None or len(known) != len(x):
@@ -103,8 +104,13 @@ class Admm(FirstOrder):
 
         copies, values = loop.z[: self.top].reshape(self.copies, -1), loop.z[self.top :].copy()
         x = copies[0].copy()
-        for part, prox, copy in zip(self.parts, self.proxes, copies):
-            self.multipliers = with_price(self.multipliers, part, prox)
+        duals = (self.rho * self.weights * loop.u)[: self.top].reshape(self.copies, -1)
+        for part, prox, copy, dual in zip(self.parts, self.proxes, copies, duals):
+            if part.penalties and part is not self.parts[0]:
+                face = self.parts[0].face(x)
+                x = np.where(face.lower == face.upper, x, terms.clip(copy))
+                self.multipliers = self.multipliers._replace(penalty=dual)
+            self.multipliers = with_multiplier(self.multipliers, part, prox)
             if part.l1_radius < np.inf:
                 x = terms.clip(np.where(copy == 0, 0, x))
         if len(values):
@@ -197,7 +203,7 @@ class Admm(FirstOrder):
         if found.certificate.feasible or not self._small():
             return found
         # ADMM is feasible only in the limit, so a point that stops short is projected.
-        constraints = replace(self.terms.scaled(0.0), groups=None)
+        constraints = self.terms.only_constraints()
         self.coef = DenseModel(np.diag(self.metric)).solve(constraints, self.coef, np.zeros(size)).x
         self.point = self.fit.evaluate(self.coef)
         self.driver.offer(self.examine()[0])
@@ -212,5 +218,5 @@ def solve(
     multipliers: Multipliers | None = None,
 ) -> Solution:
     # Each new working set costs a factorisation, which pays only if X is wide.
-    everything = terms.coupled or fit.n_features <= min(fit.n_samples, SMALL)
+    everything = not has_prox(terms) or terms.coupled or fit.n_features <= min(fit.n_samples, SMALL)
     return Admm(fit, terms, options, coef, multipliers, everything).solve()

@@ -71,10 +71,10 @@ class Solution:
     def converged(self) -> bool:
         return self.status == CONVERGED
 
-    def unproved(self, fit: Datafit) -> "Solution":
+    def unproved(self, fit: Datafit, terms: Terms) -> "Solution":
         """The same point with the gap that holds without proof."""
         proof = self.certificate
-        gap = trivial_gap(fit, proof.objective)
+        gap = trivial_gap(fit, terms, proof.objective)
         return replace(self, certificate=replace(proof, converged=False, gap=gap))
 
     def after(self, first: "Solution") -> "Solution":

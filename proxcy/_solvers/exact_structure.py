@@ -48,10 +48,10 @@ def _without_strays(terms: Terms, norms: Array, coef: Array) -> Array:
 
 def can_reach_a_vertex(terms: Terms) -> bool:
     """Whether a bound or a kink could stop a move that changes nothing else."""
-    if terms.groups is not None or terms.l2.all():
+    if terms.penalties or terms.l2.all():
         return False
     kinked = terms.coupled and terms.l1.any()
-    return bool(kinked or np.isfinite(terms.lower).any() or np.isfinite(terms.upper).any())
+    return bool(kinked or terms.bounded)
 
 
 def _may_have_many_optima(fit: Datafit, terms: Terms, found: Solution) -> bool:
@@ -97,7 +97,7 @@ def _certified(fit: Datafit, terms: Terms, found: Solution, coef: Array, tol: fl
 def _face_minimum(fit: Datafit, terms: Terms, coef: Array, found: Solution) -> Array:
     """One Newton step with every entry that is at zero or a bound held there."""
     columns = np.flatnonzero(coef)
-    if len(columns) == 0 or terms.groups is not None:
+    if len(columns) == 0 or terms.penalties:
         return coef
     sub, face, x = fit.take(columns), terms.face(coef).take(columns), coef[columns]
     if not fits_a_dense_factor(sub, face):

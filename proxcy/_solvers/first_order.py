@@ -15,7 +15,7 @@ from proxcy._numerics.constants import EPS
 from proxcy._solvers.driver import Driver, Options, Solution, why_no_optimum
 from proxcy._solvers.polish import Face
 from proxcy._solvers.working_set import WorkingSet
-from proxcy._terms.prox import finite_prices, has_prox
+from proxcy._terms.prox import has_prox, with_finite_dual
 from proxcy._terms.terms import Multipliers, Terms
 from proxcy._typing import Array
 
@@ -82,6 +82,9 @@ class FirstOrder(ABC):
         the length of the last step in `metric`.
         """
 
+    def preconditioner(self) -> Array:
+        return equilibration(self.sub, self.point)
+
     def solve(self) -> Solution:
         driver, working, idle, settled = self.driver, self.working, 0, False
         least = lowest = np.inf  # of the gaps and of the objectives
@@ -90,7 +93,7 @@ class FirstOrder(ABC):
             proof = found.certificate
             residual = optimality.steepest(self.coef, slopes, *priced.arrays, self.fit.norms)
             if status := why_no_optimum(self.fit, self.terms, found, self.point):
-                driver.abandon(found.unproved(self.fit), residual, status)
+                driver.abandon(found.unproved(self.fit, self.terms), residual, status)
                 break
             if not driver.judge(found, residual):
                 break
@@ -113,7 +116,7 @@ class FirstOrder(ABC):
                 self.easing = relaxation / (self.relaxation or relaxation)
                 self.sub, self.relaxation = working.fit, relaxation
                 self.sub_terms = working.terms(self.terms).scaled(relaxation)
-                self.metric = equilibration(self.sub, self.point)
+                self.metric = self.preconditioner()
                 self.begin(x, gradient)
             passing = relaxation > 1 or 20 * violators > len(x)
             x, stride = self.advance(x, gradient, 0.1 if passing else self._reduction(proof))
@@ -127,7 +130,7 @@ class FirstOrder(ABC):
     def examine(self) -> tuple[Solution, Array, Terms, Array]:
         """Certify the point. Also returns its gradient, and the Lagrangian's terms and slopes."""
         terms, gradient = self.terms, self.fit.gradient(self.point)
-        prices = finite_prices(terms, gradient, self.multipliers)
+        prices = with_finite_dual(terms, gradient, self.multipliers)
         proof = certify(self.fit, terms, self.coef, self.point, gradient, prices, self.tol)
         found = Solution(self.coef, self.point.intercept, gradient, prices, proof)
         return found, gradient, *terms.lagrangian(gradient, prices)
@@ -150,6 +153,8 @@ class FirstOrder(ABC):
         self, x: Array, values: Array, gram: Array | None, insist: bool = False
     ) -> tuple[Array, Multipliers] | None:
         """The minimum on the face of x, tried once that face has nearly stopped changing."""
+        if any(penalty.majorant(x) is None for penalty in self.sub_terms.penalties):
+            return None
         face = Face(self.sub, self.sub_terms, self.metric, x, values, self.multipliers, gram)
         signature, before, count = face.signature(), self._signature, self.driver.n_iter
         self._signature = signature

@@ -7,8 +7,8 @@ from proxcy._kernels import optimality
 from proxcy._numerics import memory
 from proxcy._numerics.constants import EPS
 from proxcy._quadratic.dense import DenseModel, Minimum, workspace
+from proxcy._quadratic.dense_penalty import solve_with_penalty
 from proxcy._quadratic.dense_qr import solve_by_qr
-from proxcy._quadratic.grouped import solve_grouped
 from proxcy._solvers.working_set import WorkingSet
 from proxcy._terms.terms import Multipliers, Terms
 from proxcy._typing import Array
@@ -31,7 +31,7 @@ def fits_a_dense_factor(fit: Datafit, terms: Terms) -> bool:
 
 
 def can_use_qr(fit: Datafit, terms: Terms) -> bool:
-    return fit.factorable and terms.groups is None and fits_a_dense_factor(fit, terms)
+    return fit.factorable and not terms.penalties and fits_a_dense_factor(fit, terms)
 
 
 class NewtonModel:
@@ -157,8 +157,8 @@ class NewtonModel:
             self.descent_failed, start = True, found.x
         block = self.block(fit, terms, point)
         size = magnitude(block.hessian.diagonal())
-        if terms.groups is not None:
-            return solve_grouped(block.hessian, terms, x, gradient, accuracy, size)
+        if terms.penalties:
+            return solve_with_penalty(block.hessian, terms, x, gradient, accuracy, size)
         if start is not x:
             slopes = gradient + block.hessian @ (start - x)
         return block.solve(terms, start, slopes, multipliers, accuracy, size)

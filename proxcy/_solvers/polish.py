@@ -41,13 +41,11 @@ class Face:
         self.x, self.multipliers = x, multipliers
         face = terms.face(x)
         self.lower, self.upper, self.ridge = face.lower, face.upper, terms.l2
-        if (groups := terms.groups) is not None:
-            # On the face a group's norm lies below the parabola that touches it at x.
-            norms = groups.norms(x)
-            rates = np.divide(groups.weights, norms, out=np.zeros(len(norms)), where=norms > 0)
-            self.ridge = self.ridge + rates[groups.labels] * groups.scale**2
-            idle = groups.covered & (norms[groups.labels] == 0)
-            self.lower[idle] = self.upper[idle] = 0
+        if terms.penalty is not None:
+            majorant = terms.penalty.majorant(x)
+            assert majorant is not None
+            self.ridge = self.ridge + majorant[0]
+            self.lower[majorant[1]] = self.upper[majorant[1]] = 0
         self.rows: Any = np.zeros((0, len(x)))
         self.low = self.high = self.row_slopes = NOTHING
         if (rows := terms.rows) is not None:
@@ -119,7 +117,7 @@ class Face:
         fit, x = self.fit, self.x.copy()
         free, bound = np.flatnonzero(self.lower < self.upper), self.low == self.high
         prices = np.where(bound, self.multipliers.rows, self.row_slopes)
-        ball_prices = np.where(self.balls, self.multipliers[1:], 0.0)
+        ball_prices = np.where(self.balls, self.multipliers.balls, 0.0)
         if len(free) == 0:
             return x, Multipliers(prices, *ball_prices.tolist())
         sub, metric = fit if len(free) == len(x) else fit.take(free), self.metric[free]

@@ -9,7 +9,7 @@ from proxcy._numerics import memory
 from proxcy._quadratic.dense import DenseModel
 from proxcy._solvers.driver import Options, Solution
 from proxcy._solvers.first_order import CALL, FirstOrder
-from proxcy._terms.prox import has_free_direction, prox_of, with_price
+from proxcy._terms.prox import exact_metric, has_free_direction, term_prox, with_multiplier
 from proxcy._terms.terms import NOTHING, Multipliers, Terms
 from proxcy._typing import Array
 
@@ -26,8 +26,11 @@ class ProximalGradient(FirstOrder):
     spent = 0.0  # on gradients from the rows since the block last grew
     step = 1.0
 
+    def preconditioner(self) -> Array:
+        return exact_metric(self.sub_terms, super().preconditioner())
+
     def begin(self, x: Array, gradient: Array) -> None:
-        self.prox = prox_of(self.sub_terms, self.metric)
+        self.prox = term_prox(self.sub_terms, self.metric)
         self.loop: GradientLoop | None = None
 
     def advance(self, x: Array, gradient: Array, reduction: float) -> tuple[Array, float]:
@@ -49,7 +52,7 @@ class ProximalGradient(FirstOrder):
         self.driver.n_iter += count
         self.spent += count * cost * (gram is None)
         self.step, x = loop.step, loop.x
-        self.multipliers = with_price(self.multipliers, terms, self.prox)
+        self.multipliers = with_multiplier(self.multipliers, terms, self.prox)
         no_gap = self.fit.least == -np.inf or has_free_direction(terms, self.multipliers)
         if self.relaxation == 1 and no_gap:
             values = NOTHING if terms.rows is None else terms.rows.lower

@@ -83,7 +83,7 @@ class ProximalNewton:
             residual = optimality.steepest(coef, slopes, *priced.arrays, self.fit.norms)
             found = Solution(coef, point.intercept, gradient, prices, proof)
             if status := why_no_optimum(self.fit, terms, found, point):
-                driver.abandon(found.unproved(self.fit), residual, status)
+                driver.abandon(found.unproved(self.fit, terms), residual, status)
                 break
             found, refine = self._second_look(terms, found, tol)
             if not driver.judge(found, residual, finish=not refine):
@@ -136,14 +136,14 @@ class ProximalNewton:
             self.model.use_qr = True
             if not proof.strict:
                 self._doubted = replace(found, audited=True)
-                return found.unproved(self.fit), True
+                return found.unproved(self.fit, terms), True
         return found, True
 
     def _needs_refinement(self, terms: Terms, proof: Certificate) -> bool:
         """Without an L1 penalty the coefficients themselves are wanted, to QR's accuracy."""
         dense = self.model.dense
         wanted = not proof.strict or (self.fit.quadratic and not terms.l1.any())
-        wanted &= terms.groups is None
+        wanted &= not terms.penalties
         return wanted and dense is not None and dense.size == len(self.working.columns)
 
     def _refine(self, terms: Terms) -> None:

@@ -37,12 +37,12 @@ METHODS = {
         proximal_gradient.solve,
         has_prox,
         "needs an exact prox: bounds and penalties with at most one of a fixed sum, an L1 ball, "
-        "an L2 ball and groups",
+        "an L2 ball and groups or another penalty",
     ),
     proximal_newton.METHOD: Method(
         proximal_newton.solve,
-        lambda terms: terms.groups is None or not terms.coupled,
-        "does not take groups together with linear constraints or balls",
+        lambda terms: not terms.penalties or has_prox(terms),
+        "does not take groups or another penalty together with constraints",
     ),
     admm.METHOD: Method(admm.solve, lambda terms: True),
 }
@@ -59,16 +59,15 @@ def _no_room_for_newton(fit: Datafit, terms: Terms) -> bool:
     """Separable terms need no dense block; others need one on every variable that stays in play."""
     if terms.separable and fit.local:
         return False
-    held = (terms.l1 == 0) & (terms.lower != 0) & (terms.upper != 0) & (terms.l1_radius == np.inf)
-    if terms.groups is not None:
-        held &= ~terms.groups.covered
-    size = fit.n_features if terms.chained else int(np.count_nonzero(held))
+    everything = terms.chained or not terms.has_blocks
+    size = fit.n_features if everything else int(np.count_nonzero(terms.never_zero))
     return not memory.fits(workspace(size, terms))
 
 
 # The first row whose test passes, and whose method takes the terms, is what "auto" runs.
 AUTO: list[tuple[Callable[[Datafit, Terms], bool], str]] = [
     (_long_sparse_chain, admm.METHOD),
+    (lambda fit, terms: not terms.has_blocks, proximal_gradient.METHOD),
     (_no_room_for_newton, proximal_gradient.METHOD),
     (_no_room_for_newton, admm.METHOD),
     (lambda fit, terms: True, proximal_newton.METHOD),
@@ -176,4 +175,4 @@ def _audited(fit: Datafit, terms: Terms, options: Options, found: Solution) -> S
         return found
     if options.method in ("auto", proximal_newton.METHOD):
         return proximal_newton.solve(fit, terms, options, better, found.multipliers).after(found)
-    return replace(found.unproved(fit), status=TOO_FLAT)
+    return replace(found.unproved(fit, terms), status=TOO_FLAT)

@@ -49,7 +49,7 @@ class Solutions:
         self.objectives[k], self.gaps[k] = solution.certificate.objective, solution.certificate.gap
         self.n_iters[k] = solution.n_iter
         self.row_multipliers[k] = solution.multipliers.rows
-        self.ball_multipliers[k] = solution.multipliers[1:]
+        self.ball_multipliers[k] = solution.multipliers.balls
         if self.gradients is not None:
             self.gradients[k] = solution.gradient
         if not solution.converged:

@@ -20,7 +20,7 @@ WORTHWHILE = 8, 50
 
 def pays(fit: Datafit, terms: Terms) -> bool:
     """Without a penalty to ease down, the first gradient says little of which bounds will hold."""
-    if not (fit.quadratic and fit.local) or terms.groups is not None or terms.l1.any():
+    if not (fit.quadratic and fit.local) or terms.penalties or terms.l1.any():
         return False
     cost = fit.pass_cost()
     if cost > CACHED or not WORTHWHILE[0] < fit.hessian_cost() / cost < WORTHWHILE[1]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from proxcy import _checks
 from proxcy._certificates.distance_bound import DistanceBound
-from proxcy._certificates.gap import certify_lifted, priced_norms
+from proxcy._certificates.gap import certify_lifted, norms_under_rows
 from proxcy._datafits.least_squares import LeastSquaresFit
 from proxcy._designs.base import NonFiniteError
 from proxcy._numerics import memory
@@ -60,7 +60,7 @@ def _gram_pays(fit: LeastSquaresFit, terms: Terms, count: int, options: Options)
     p, rows = fit.n_features, 0 if terms.rows is None else len(terms.rows)
     return (
         terms.l2_radius == np.inf
-        and terms.groups is None
+        and not terms.penalties
         and count > 2
         and rows <= max(4 * p, 128)
         and fit.hessian_cost() + 40 * p * p < count * (6 * fit.pass_cost() + 1e6)
@@ -82,7 +82,7 @@ def _solve_on_gram(
     def run(piece: tuple[int, int]) -> None:
         model = BatchModel(gram, terms, typical)
         lifting = model.lifting
-        norms = priced_norms(np.abs(lifting.covector(fit.norms)), lifting.matrix**2)
+        norms = norms_under_rows(np.abs(lifting.covector(fit.norms)), lifting.matrix**2)
         span = max(2**15 // len(norms), 16)
         for start in range(*piece, span):
             rows = slice(start, min(start + span, piece[1]))

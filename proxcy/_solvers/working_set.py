@@ -24,14 +24,11 @@ class WorkingSet:
         self.whole = self.fit = whole
         p = whole.n_features
         self.columns, self.held = np.arange(p), np.ones(p, bool)
-        self.complete = everything or p <= FEW
+        self.complete = everything or p <= FEW or not terms.has_blocks
         if self.complete:
             return
-        self.kept = (terms.l1 == 0) & (terms.lower != 0) & (terms.upper != 0)
-        self.kept &= (whole.norms > 0) & (terms.l1_radius == np.inf)
-        self._groups = terms.groups
-        if terms.groups is not None:
-            self.kept &= ~terms.groups.covered
+        self.kept = terms.never_zero & (whole.norms > 0)
+        self._blocks = None if terms.penalty is None else terms.penalty.blocks
         self.complete = int(np.count_nonzero(self.kept | (coef != 0))) > 0.8 * p
         if not self.complete:
             self._select, self._selected = whole.selector(), self.columns
@@ -65,17 +62,15 @@ class WorkingSet:
 
     def pressures(self, terms: Terms, slopes: Array) -> Array:
         """How hard each feature is pushed away from zero: past its L1 weight, it must move."""
-        pressures, groups = optimality.pressures(slopes, terms.lower, terms.upper), terms.groups
-        if groups is None:
+        pressures = optimality.pressures(slopes, terms.lower, terms.upper)
+        if (penalty := terms.penalty) is None:
             return pressures
-        surplus = groups.dual_norms(slopes - terms.balanced(slopes)) - groups.weights
-        shared = (surplus / np.sqrt(np.bincount(groups.labels)))[groups.labels] * groups.scale
-        return np.where(groups.covered, terms.l1 + shared, pressures)
+        return np.where(penalty.covered, penalty.scores(terms, slopes), pressures)
 
     def _whole_groups(self, chosen: Array) -> Array:
-        if self._groups is None:
-            return chosen
-        return np.bincount(self._groups.labels, chosen)[self._groups.labels] > 0
+        return (
+            chosen if self._blocks is None else np.bincount(self._blocks, chosen)[self._blocks] > 0
+        )
 
     def relaxation(self, terms: Terms, pressures: Array) -> float:
         """A multiple of the penalty whose solution is near enough for its support to be guessed."""
@@ -131,7 +126,7 @@ class WorkingSet:
             if len(candidates) > count:
                 scores = excess * self._inverse_norms[candidates]
                 candidates = np.sort(candidates[self._highest(scores, count)])
-            if self._groups is not None:
+            if self._blocks is not None:
                 chosen = np.bincount(candidates, minlength=len(self.held))
                 candidates = np.flatnonzero(self._whole_groups(chosen))
             self.held[candidates] = True

@@ -1,144 +1,225 @@
-"""The nonsmooth side of a problem, in the form that the solvers take: penalties and constraints."""
+"""The nonsmooth side of a problem, as estimators, functions and solvers all state it."""
 
-from dataclasses import dataclass, field, replace
-from functools import cached_property
-from typing import Any, NamedTuple
+import math
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from proxcy._kernels import optimality, projections
+from proxcy import _checks
+from proxcy._errors import InfeasibleError
+from proxcy._kernels import diagonal, optimality
 from proxcy._numerics.constants import SLACK
+from proxcy._terms.constraints import NOTHING, LinearConstraints, Multipliers, stacked
+from proxcy._terms.penalty import Penalty
 from proxcy._typing import Array
 
-NOTHING = np.zeros(0)
+# No weight is scaled past this, so that sums of weights do not overflow.
+LARGEST_WEIGHT = 1e300
 
 
-@dataclass(frozen=True)
-class LinearConstraints:
-    """``sum(l1 * abs(t))`` subject to ``lower <= t <= upper``, where ``t = matrix @ w``."""
-
-    matrix: Any  # a float64 array or CSR array
-    lower: Array
-    upper: Array
-    l1: Array
-    # The arguments that the rows came from, in order, each with its number of rows.
-    sources: tuple[tuple[str, int], ...] = ()
-
-    def __len__(self) -> int:
-        return len(self.lower)
-
-    def take(self, rows: Array) -> "LinearConstraints":
-        return LinearConstraints(
-            self.matrix[rows], self.lower[rows], self.upper[rows], self.l1[rows]
-        )
-
-    def dense(self) -> Array:
-        return self.matrix if isinstance(self.matrix, np.ndarray) else self.matrix.toarray()
-
-    def violations(self, w: Array) -> Array:
-        values = self.matrix @ w
-        return np.maximum(np.maximum(self.lower - values, values - self.upper), 0)
-
-    @cached_property
-    def entries(self) -> Any:
-        """The absolute values of the matrix."""
-        return abs(self.matrix)
-
-    @cached_property
-    def squares(self) -> Any:
-        return self.entries**2
-
-    def sizes(self, w: Array) -> Array:
-        """The size of the terms that are summed in each row, which sets its round-off."""
-        return self.entries @ np.abs(w)
-
-    def blur(self, w: Array, grain: Array | float = np.inf) -> Array:
-        """How far each row's value may stray.
-
-        That is relative to its own terms, plus the round-off that reaches each non-zero variable
-        from the largest one, or from its own `grain` if that is less.
-        """
-        sizes = np.abs(w)
-        return self.entries @ (SLACK * (sizes + np.minimum(grain, sizes.max()) / 10 * (w != 0)))
+def times(alpha: float, weights: Any) -> Any:
+    """``alpha * weights``, short of overflow. An infinite weight stays so."""
+    if alpha <= 1 or np.max(weights, initial=0) < LARGEST_WEIGHT / alpha:
+        return alpha * weights
+    return alpha * np.where(weights < np.inf, np.minimum(weights, LARGEST_WEIGHT / alpha), weights)
 
 
-@dataclass(frozen=True, slots=True)
-class Groups:
-    """``sum(weights[g] * norm((scale * w)[labels == g]))``; every label has a member.
-
-    In a group of positive weight each bound is zero or infinite.
-    """
-
-    labels: Array
-    weights: Array
-    scale: Array
-
-    def norms(self, w: Array) -> Array:
-        return self._lengths(self.scale * w)
-
-    def _lengths(self, values: Array) -> Array:
-        labels = np.ascontiguousarray(self.labels, np.intp)
-        return projections.group_norms(values, labels, len(self.weights))
-
-    @property
-    def covered(self) -> Array:
-        """Which variables a norm acts on."""
-        return (self.weights[self.labels] > 0) & (self.scale > 0)
-
-    def dual_norms(self, excess: Array) -> Array:
-        """For each group, the weight that would just balance these slopes."""
-        ratios = np.divide(excess, self.scale, out=np.zeros(len(excess)), where=self.covered)
-        return self._lengths(ratios)
-
-
-class Multipliers(NamedTuple):
-    """Prices for which ``gradient + rows.matrix' rows`` is balanced by the separable terms.
-
-    A row's is positive at its upper end and negative at its lower one. The balls' add
-    ``l1_ball * norm(w, 1) + l2_ball * norm(w)**2 / 2`` to the objective.
-    """
-
-    rows: Array = NOTHING
-    l1_ball: float = 0.0
-    l2_ball: float = 0.0
+def signed_interval(lower: Array, upper: Array, kinked: Array, signs: Array) -> tuple[Array, Array]:
+    """The bounds within which a variable with a kink at zero keeps its sign, which may be 0."""
+    return (
+        np.where(kinked & (signs >= 0), np.maximum(lower, 0), lower),
+        np.where(kinked & (signs <= 0), np.minimum(upper, 0), upper),
+    )
 
 
 @dataclass(frozen=True, slots=True)
 class Terms:
     """``sum(l1 * abs(w) + l2 * w**2 / 2)`` on ``lower <= w <= upper``, and whatever else is set.
 
-    The four arrays are contiguous float64, and the weights are finite.
+    Those four make the separable part, which compiled code takes directly. A function object gives
+    them as numbers where it can, and a fixed sum as `total`, which costs no memory at any size.
+    The solvers of a regression take terms that are `spelled_out`, with at most one penalty.
     """
 
-    l1: Array
-    l2: Array
-    lower: Array
-    upper: Array
-    rows: LinearConstraints | None = field(default=None, kw_only=True)
-    l1_radius: float = field(default=np.inf, kw_only=True)
-    l2_radius: float = field(default=np.inf, kw_only=True)
-    groups: Groups | None = field(default=None, kw_only=True)
+    l1: Any = 0.0
+    l2: Any = 0.0
+    lower: Any = -math.inf
+    upper: Any = math.inf
+    _: KW_ONLY
+    total: float | None = None
+    rows: LinearConstraints | None = None
+    l1_radius: float = math.inf
+    l2_radius: float = math.inf
+    penalties: tuple[Penalty, ...] = ()
     # The arguments that the bounds came from, for an `InfeasibleError` to name.
-    bound_sources: tuple[str, ...] = field(default=("bounds",), kw_only=True)
+    bound_sources: tuple[str, ...] = ("bounds",)
+
+    # Building.
+
+    def __add__(self, other: "Terms") -> "Terms":
+        """Bounds and totals that contradict each other raise `InfeasibleError`."""
+        if None not in (self.total, other.total) and self.total != other.total:
+            raise InfeasibleError(f"x cannot add up to {self.total} and {other.total}.", ("total",))
+        lower, upper = np.maximum(self.lower, other.lower), np.minimum(self.upper, other.upper)
+        return Terms(
+            self.l1 + other.l1,
+            self.l2 + other.l2,
+            *_checks.bounds(lower, upper),
+            total=other.total if self.total is None else self.total,
+            rows=stacked([self.rows, other.rows]),
+            l1_radius=min(self.l1_radius, other.l1_radius),
+            l2_radius=min(self.l2_radius, other.l2_radius),
+            penalties=self.penalties + other.penalties,
+        )
+
+    def scaled(self, alpha: float) -> "Terms":
+        """Every penalty times `alpha`, under the same constraints."""
+        rows = self.rows
+        return Terms(
+            times(alpha, self.l1),
+            times(alpha, self.l2),
+            self.lower,
+            self.upper,
+            total=self.total,
+            rows=None if rows is None else replace(rows, l1=times(alpha, rows.l1)),
+            l1_radius=self.l1_radius,
+            l2_radius=self.l2_radius,
+            penalties=tuple(penalty.scaled(alpha) for penalty in self.penalties),
+            bound_sources=self.bound_sources,
+        )
+
+    def flattened(self, shape: tuple[int, ...]) -> "Terms":
+        """For an x of this shape: floats or flat arrays, and bounds for an infinite L1 weight."""
+        l1, l2, lower, upper = (
+            float(value) if np.ndim(value) == 0 else np.broadcast_to(value, shape).flatten()
+            for value in self.arrays
+        )
+        if np.any(dropped := np.isinf(l1)):
+            dropped = np.broadcast_to(dropped, math.prod(shape))
+            l1, lower, upper = (np.where(dropped, 0.0, value) for value in (l1, lower, upper))
+        return replace(self, l1=l1, l2=l2, lower=lower, upper=upper)
+
+    def spelled_out(self, size: int) -> "Terms":
+        """Flattened terms with four contiguous float64 arrays, and any `total` as a row."""
+        l1, l2, lower, upper = (np.full(size, value, float) for value in self.arrays)
+        rows = self.rows
+        if self.total is not None:
+            total = LinearConstraints.named("total", np.ones((1, size)), self.total, self.total)
+            rows = stacked([total, rows])
+        return replace(self, l1=l1, l2=l2, lower=lower, upper=upper, total=None, rows=rows)
+
+    def take(self, columns: Array) -> "Terms":
+        """The terms with every other variable held at zero."""
+        rows = self.rows
+        return Terms(
+            self.l1[columns],
+            self.l2[columns],
+            self.lower[columns],
+            self.upper[columns],
+            rows=None if rows is None else replace(rows, matrix=rows.matrix[:, columns]),
+            l1_radius=self.l1_radius,
+            l2_radius=self.l2_radius,
+            penalties=tuple(penalty.take(columns) for penalty in self.penalties),
+        )
+
+    def only_constraints(self) -> "Terms":
+        return replace(self, penalties=()).scaled(0.0)
+
+    def face(self, w: Array) -> "Terms":
+        """The terms with each variable that is at a bound or a kink pinned, and signs kept."""
+        kinked = (self.l1 > 0) | (self.l1_radius < np.inf)
+        lower, upper = signed_interval(self.lower, self.upper, kinked, w)
+        pinned = (w == self.lower) | (w == self.upper)
+        return replace(self, lower=np.where(pinned, w, lower), upper=np.where(pinned, w, upper))
+
+    def lagrangian(self, gradient: Array, multipliers: Multipliers) -> tuple["Terms", Array]:
+        """The terms without rows or balls, and the gradient that goes with them."""
+        if not self.coupled:
+            return self, gradient
+        if self.rows is not None:
+            gradient = gradient + self.rows.matrix.T @ multipliers.rows
+        l1 = self.l1 + multipliers.l1_ball
+        l2 = self.l2 + multipliers.l2_ball
+        return Terms(l1, l2, self.lower, self.upper, penalties=self.penalties), gradient
+
+    # What kind of terms these are.
+
+    @property
+    def arrays(self) -> tuple[Any, Any, Any, Any]:
+        return self.l1, self.l2, self.lower, self.upper
+
+    @property
+    def penalty(self) -> Penalty | None:
+        """The only one."""
+        assert len(self.penalties) <= 1
+        return self.penalties[0] if self.penalties else None
 
     @property
     def separable(self) -> bool:
-        """Whether each coordinate stands alone."""
-        return self.groups is None and not self.coupled
+        """Whether each variable stands alone."""
+        return not (self.penalties or self.coupled)
+
+    @property
+    def has_ball(self) -> bool:
+        return self.l1_radius < np.inf or self.l2_radius < np.inf
 
     @property
     def coupled(self) -> bool:
         """Whether there are rows or balls, and so multipliers."""
-        return self.rows is not None or self.l1_radius < np.inf or self.l2_radius < np.inf
+        return self.rows is not None or self.total is not None or self.has_ball
 
     @property
     def chained(self) -> bool:
-        """Whether rows tie so many variables together that none can be held at zero."""
+        """Whether there is more than a row to four variables, so that none can be held at zero."""
         return self.rows is not None and 4 * len(self.rows) > len(self.l1)
 
     @property
-    def arrays(self) -> tuple[Array, Array, Array, Array]:
-        return self.l1, self.l2, self.lower, self.upper
+    def bounded(self) -> bool:
+        return bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
+
+    @property
+    def has_blocks(self) -> bool:
+        """Whether variables can be left out, which working sets need."""
+        return all(penalty.blocks is not None for penalty in self.penalties)
+
+    @property
+    def unpenalised(self) -> Array:
+        """The variables on which neither an L1 weight nor a `Penalty` acts."""
+        return self.l1 == 0 if self.penalty is None else (self.l1 == 0) & ~self.penalty.covered
+
+    @property
+    def never_zero(self) -> Array:
+        """The variables that nothing holds at zero."""
+        return self.unpenalised & (self.lower != 0) & (self.upper != 0) & (self.l1_radius == np.inf)
+
+    @property
+    def least(self) -> float:
+        """A lower bound on `value`."""
+        return sum(penalty.least for penalty in self.penalties)
+
+    @property
+    def constraint(self) -> str | None:
+        """The field that is set of `total`, `l1_radius` and `l2_radius`, if just one is."""
+        names = [name for name in ("l1_radius", "l2_radius") if getattr(self, name) < np.inf]
+        names += ["total"] * (self.total is not None)
+        return names[0] if len(names) == 1 else None
+
+    @property
+    def level(self) -> float:
+        """The value of that `constraint`."""
+        return getattr(self, self.constraint or "total")
+
+    # At a point.
+
+    def value(self, w: Array) -> float:
+        """That of the penalties; constraints are not looked at."""
+        value = optimality.penalty(w, self.l1, self.l2)
+        if self.rows is not None and self.rows.l1.any():
+            value += self.rows.l1 @ np.abs(self.rows.matrix @ w)
+        for penalty in self.penalties:
+            value += penalty.value(w)
+        return float(value)
 
     def no_multipliers(self) -> Multipliers:
         return Multipliers(NOTHING if self.rows is None else np.zeros(len(self.rows)))
@@ -148,76 +229,28 @@ class Terms:
 
     def admits(self, w: Array) -> bool:
         """Whether `w`, which is within its bounds, meets the rows and balls to round-off."""
-        if self.rows is not None and not (self.rows.violations(w) <= self.rows.blur(w)).all():
+        rows = self.rows
+        if rows is not None and not (rows.violations(w) <= rows.tolerances(w)).all():
             return False
         return bool(
             np.abs(w).sum() <= self.l1_radius * (1 + SLACK)
             and np.linalg.norm(w) <= self.l2_radius * (1 + SLACK)
         )
 
-    def balanced(self, slopes: Array) -> Array:
-        """The part of each slope that its L1 weight, or a bound at zero, can balance."""
+    def balanced(self, gradient: Array) -> Array:
+        """The part of the gradient that the L1 weights, and bounds at zero, can balance."""
         least = np.where(self.upper > 0, -self.l1, -np.inf)
-        return np.clip(slopes, least, np.where(self.lower < 0, self.l1, np.inf))
+        return np.clip(gradient, least, np.where(self.lower < 0, self.l1, np.inf))
 
-    def face(self, w: Array) -> "Terms":
-        """The terms with each variable that is at a bound or a kink pinned, and signs kept."""
-        kinked = (self.l1 > 0) | (self.l1_radius < np.inf)
-        pinned = (w == self.lower) | (w == self.upper)
-        lower = np.where(kinked & (w >= 0), np.maximum(self.lower, 0), self.lower)
-        upper = np.where(kinked & (w <= 0), np.minimum(self.upper, 0), self.upper)
-        return replace(self, lower=np.where(pinned, w, lower), upper=np.where(pinned, w, upper))
+    def nearest_balanced(self, w: Array, gradient: Array) -> Array:
+        """The nearest gradient under which w is optimal for the separable part."""
+        least = np.where(w == self.upper, -np.inf, np.where(w < 0, self.l1, -self.l1))
+        most = np.where(w == self.lower, np.inf, np.where(w > 0, -self.l1, self.l1))
+        return np.clip(gradient + self.l2 * w, least, most) - self.l2 * w
 
-    def scaled(self, alpha: float) -> "Terms":
-        """Every penalty times `alpha`, short of overflow, under the same constraints."""
-        rows, groups = self.rows, self.groups
-
-        def times(weights: Array) -> Array:
-            return alpha * (weights if alpha <= 1 else np.minimum(weights, 1e300 / alpha))
-
-        return Terms(
-            times(self.l1),
-            times(self.l2),
-            self.lower,
-            self.upper,
-            rows=None if rows is None else replace(rows, l1=times(rows.l1)),
-            l1_radius=self.l1_radius,
-            l2_radius=self.l2_radius,
-            groups=None if groups is None else replace(groups, weights=times(groups.weights)),
-            bound_sources=self.bound_sources,
+    def diagonal_prox(self, x: Array, d: Array) -> tuple[Array, float]:
+        """The prox in diag(d) of the separable part and the `constraint`, and its multiplier."""
+        limit = {self.constraint: self.level} if self.constraint else {}
+        return diagonal.prox(
+            x, d, l1=self.l1, ridge=self.l2, lower=self.lower, upper=self.upper, **limit
         )
-
-    def take(self, columns: Array) -> "Terms":
-        """The terms with every other variable held at zero."""
-        rows, groups = self.rows, self.groups
-        if groups is not None:
-            kept, labels = np.unique(groups.labels[columns], return_inverse=True)
-            groups = Groups(labels, groups.weights[kept], groups.scale[columns])
-        return Terms(
-            self.l1[columns],
-            self.l2[columns],
-            self.lower[columns],
-            self.upper[columns],
-            rows=None if rows is None else replace(rows, matrix=rows.matrix[:, columns]),
-            l1_radius=self.l1_radius,
-            l2_radius=self.l2_radius,
-            groups=groups,
-        )
-
-    def value(self, w: Array) -> float:
-        """The value of the penalties; constraints are not looked at."""
-        value = optimality.penalty(w, self.l1, self.l2)
-        if self.rows is not None and self.rows.l1.any():
-            value += self.rows.l1 @ np.abs(self.rows.matrix @ w)
-        if self.groups is not None:
-            value += self.groups.weights @ self.groups.norms(w)
-        return float(value)
-
-    def lagrangian(self, gradient: Array, multipliers: Multipliers) -> tuple["Terms", Array]:
-        """The Lagrangian: terms without rows or balls, and the gradient that goes with them."""
-        if not self.coupled:
-            return self, gradient
-        if self.rows is not None:
-            gradient = gradient + self.rows.matrix.T @ multipliers.rows
-        l1, l2 = self.l1 + multipliers.l1_ball, self.l2 + multipliers.l2_ball
-        return Terms(l1, l2, self.lower, self.upper, groups=self.groups), gradient

@@ -13,16 +13,19 @@ from proxcy import _checks, _labels
 from proxcy._errors import warn_unconverged
 from proxcy._kernels import projections
 from proxcy._operators import deliver, packed
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 
 PUBLIC_MODULE = "proxcy.functions"
+Shape = tuple[int, ...]
 
 
 class Function(abc.ABC):
     """A closed convex function. Subclass it with ``__call__`` and ``prox`` to add your own.
 
     The solvers and the calculus call ``prox(x, step)`` only, so it need not take ``out``. Add
-    ``gradient(x)``, and perhaps ``hessian(x)``, if the function is smooth.
+    ``gradient(x)``, and perhaps ``hessian(x)``, if the function is smooth. Add `conjugate_value`,
+    and for a norm `dual_norm`, and solves end on a duality gap.
 
     Examples
     --------
@@ -71,17 +74,32 @@ class Function(abc.ABC):
             Shaped like `x`; float32 for float32 input, otherwise float64.
         """
 
-    def _conjugate(self, y: Array) -> float | None:
-        """``sup_x y'x - h(x)``, or None where no closed form is known."""
+    def conjugate_value(self, y: ArrayLike) -> float | None:
+        """``sup_x sum(y * x) - h(x)``, which may be ``inf``; None if no closed form is known."""
         return None
 
-    def _gauge(self, y: Array) -> float:
-        """An s such that the conjugate is finite at ``y / max(1, s)``; inf if none is known.
+    def dual_norm(self, y: ArrayLike) -> float:
+        """An s such that the conjugate is finite at ``y / max(1, s)``; ``inf`` if none is known.
 
-        For a norm it is the dual norm of y, which makes a gradient into a dual point.
+        For a norm it is the dual norm of y. It scales a gradient into a dual point.
         """
+        return self._finite_gauge(np.asarray(y))
+
+    def _finite_gauge(self, y: Array) -> float:
         value = self._conjugate(y)
         return 0.0 if value is not None and value < math.inf else math.inf
+
+    # The same two on checked input, which built-in functions override.
+
+    def _conjugate(self, y: Array) -> float | None:
+        return self.conjugate_value(y.copy())
+
+    def _gauge(self, y: Array) -> float:
+        return self.dual_norm(y.copy())
+
+    def _as_terms(self, shape: Shape | None) -> Terms | None:
+        """The function in the form that solvers take, if it has one; see `terms_of`."""
+        return None
 
     def __add__(self, other: "Function") -> "Function":
         from proxcy.functions import Postcompose, Sum
@@ -117,7 +135,9 @@ class Builtin(Function):
         elif not cls.__module__.startswith("proxcy."):
             # A user's subclass may be any function: what is known of its parent does not hold.
             cls._separable = cls._homogeneous = False
-            cls._conjugate, cls._gauge = Function._conjugate, Function._gauge  # type: ignore[method-assign]
+            for name in ("_conjugate", "_gauge", "conjugate_value", "dual_norm"):
+                if getattr(cls, name).__module__.startswith("proxcy."):
+                    setattr(cls, name, getattr(Function, name))
 
     @abc.abstractmethod
     def _value(self, x: Array) -> float: ...
@@ -151,7 +171,22 @@ class Builtin(Function):
             _checks.check_out(out, array)
         return deliver(np.asarray(self._prox(array, step, out), array.dtype), out)
 
+    def conjugate_value(self, y: ArrayLike) -> float | None:
+        value = self._conjugate(self._point(y))
+        return None if value is None else float(value)
+
+    def dual_norm(self, y: ArrayLike) -> float:
+        return float(self._gauge(self._point(y)))
+
     prox.__doc__ = Function.prox.__doc__
+    conjugate_value.__doc__ = Function.conjugate_value.__doc__
+    dual_norm.__doc__ = Function.dual_norm.__doc__
+
+    def _conjugate(self, y: Array) -> float | None:
+        return None
+
+    def _gauge(self, y: Array) -> float:
+        return self._finite_gauge(y)
 
     def _set(self, **attributes: Any) -> None:
         vars(self).update(attributes)

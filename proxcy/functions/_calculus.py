@@ -9,11 +9,13 @@ from numpy.typing import ArrayLike
 
 from proxcy import _checks, _labels
 from proxcy._numerics import linalg
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 from proxcy.functions import _hessians
 from proxcy.functions._base import (
     Builtin,
     Function,
+    Shape,
     check_function,
     check_parameters,
     check_size,
@@ -26,6 +28,7 @@ from proxcy.functions._base import (
     vector,
     within,
 )
+from proxcy.functions._penalty import terms_of
 from proxcy.functions._separable import half_square
 
 
@@ -131,6 +134,9 @@ class Postcompose(Derived):
 
     def _value(self, x: Array) -> float:
         return self.scale * self.function(x) + self.offset
+
+    def _as_terms(self, shape: Shape | None) -> Terms:
+        return terms_of(self.function, shape).scaled(self.scale)
 
     def _prox(self, x: Array, step: float, out: Array | None) -> Array:
         return prox_of(self.function, x, self.scale * step)

@@ -4,9 +4,12 @@ import numpy as np
 
 from proxcy._numerics import linalg
 from proxcy._operators import HUGE, ROOM
+from proxcy._terms.constraints import LinearConstraints, differences
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 from proxcy.functions._base import (
     Homogeneous,
+    Shape,
     check_ndim,
     double,
     indicator,
@@ -54,6 +57,12 @@ class Monotone(Homogeneous):
 
     def _value(self, x: Array) -> float:
         return indicator(np.all(x[1:] >= x[:-1] if self.increasing else x[1:] <= x[:-1]))
+
+    def _as_terms(self, shape: Shape | None) -> Terms | None:
+        if shape is None:
+            return None
+        rises = differences(shape[0]) * (1 if self.increasing else -1)
+        return Terms(rows=LinearConstraints.named("monotone", rises, lower=0.0))
 
     def _prox(self, x: Array, step: float, out: Array | None) -> Array:
         return isotonic(x, self.increasing)

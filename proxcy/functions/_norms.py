@@ -11,9 +11,13 @@ from proxcy import _checks, _labels
 from proxcy._kernels import projections, total_variation
 from proxcy._numerics import linalg
 from proxcy._operators import HUGE, ROOM, buffers, project_l1_ball
+from proxcy._terms.constraints import LinearConstraints, differences
+from proxcy._terms.groups import Groups
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 from proxcy.functions._base import (
     Homogeneous,
+    Shape,
     check_ndim,
     check_size,
     double,
@@ -63,6 +67,11 @@ class L2(Norm):
 
     def _value(self, x: Array) -> float:
         return self.weight and self.weight * norm(x)
+
+    def _as_terms(self, shape: Shape | None) -> Terms | None:
+        if shape is None:
+            return None
+        return _groups(np.zeros(math.prod(shape), np.intp), np.array([self.weight]), shape)
 
     def _shrink(self, x: Array, threshold: float) -> Array:
         size = norm(x)
@@ -127,6 +136,11 @@ class TotalVariation(Norm):
 
     def _value(self, x: Array) -> float:
         return weighted_sum(self.weight, np.abs(np.diff(double(x))))
+
+    def _as_terms(self, shape: Shape | None) -> Terms | None:
+        if shape is None:
+            return None
+        return Terms(rows=LinearConstraints.named("weight", differences(shape[0]), l1=self.weight))
 
     def _shrink(self, x: Array, threshold: float) -> Array:
         if threshold == 0:
@@ -308,6 +322,9 @@ class GroupL2(Homogeneous):
         norms, _, weights = self._norms(x)
         return weighted_sum(weights, norms)
 
+    def _as_terms(self, shape: Shape | None) -> Terms | None:
+        return None if shape is None else _groups(*self._partition(math.prod(shape)), shape)
+
     def _prox(self, x: Array, step: float, out: Array | None) -> Array:
         if max_norm(x) > HUGE:
             return self._prox(x / ROOM, step / ROOM, None) * ROOM
@@ -322,6 +339,15 @@ class GroupL2(Homogeneous):
     def _gauge(self, y: Array) -> float:
         norms, _, weights = self._norms(y)
         return ratio(norms, weights)
+
+
+def _groups(labels: Array, weights: Array, shape: Shape) -> Terms:
+    """A group of infinite weight is held at zero by bounds."""
+    used, labels = np.unique(labels, return_inverse=True)
+    dropped = weights[used] == math.inf
+    groups = Groups(labels, np.where(dropped, 0.0, weights[used]), np.ones(len(labels)))
+    upper = np.where(dropped[labels], 0.0, math.inf).reshape(shape) if dropped.any() else math.inf
+    return Terms(lower=0 - upper, upper=upper, penalties=(groups,))
 
 
 def index_lists(lists: Any, name: str) -> list[Array]:

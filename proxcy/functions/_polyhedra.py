@@ -11,9 +11,12 @@ from proxcy._errors import InfeasibleError
 from proxcy._kernels import nnls
 from proxcy._numerics import linalg, memory
 from proxcy._numerics.constants import EPS
+from proxcy._terms.constraints import LinearConstraints, stacked
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 from proxcy.functions._base import (
     Builtin,
+    Shape,
     check_size,
     frozen,
     indicator,
@@ -136,6 +139,10 @@ class HalfSpace(LinearSet):
     def _contains(self, x: Array) -> bool:
         return within(self._normal @ x - self._level, np.abs(self._normal) @ np.abs(x), x)
 
+    def _as_terms(self, shape: Shape | None) -> Terms | None:
+        rows = LinearConstraints.named("a", self.a.reshape(1, -1), upper=self.b)
+        return None if shape is None else Terms(rows=rows)
+
     def _project(self, x: Array) -> Array:
         return x - np.maximum(self._normal @ x - self._level, 0.0) * self._normal
 
@@ -183,6 +190,10 @@ class Affine(LinearSet):
 
     def _contains(self, x: Array) -> bool:
         return self._equalities.hold(x)
+
+    def _as_terms(self, shape: Shape | None) -> Terms | None:
+        rows = LinearConstraints.named("A", self.A, self.b, self.b)
+        return None if shape is None else Terms(rows=rows)
 
     def _project(self, x: Array) -> Array:
         return self._equalities.project(x)
@@ -291,6 +302,14 @@ class Polyhedron(LinearSet):
             and within(self._rows @ x - self._levels, norm(x), x)
             and self._equalities.hold(x)
         )
+
+    def _as_terms(self, shape: Shape | None) -> Terms | None:
+        if shape is None:
+            return None
+        equal = LinearConstraints.named("A_eq", self.A_eq, self.b_eq, self.b_eq)
+        below = LinearConstraints.named("A_ub", self.A_ub, upper=self.b_ub)
+        ends = (np.broadcast_to(end, self._size).reshape(shape) for end in (self.lower, self.upper))
+        return Terms(0.0, 0.0, *ends, rows=stacked([equal, below]))
 
     def _project(self, x: Array) -> Array:
         z = self._equalities.project(x)

@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 from proxcy import _checks
 from proxcy._kernels import elementwise
 from proxcy._operators import map_entries
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 from proxcy.functions._base import (
     Builtin,
+    Shape,
     check_parameters,
     double,
     frozen,
@@ -71,6 +73,9 @@ class Zero(Separable):
     def _value(self, x: Array) -> float:
         return 0.0
 
+    def _as_terms(self, shape: Shape | None) -> Terms:
+        return Terms()
+
     def _prox(self, x: Array, step: float, out: Array | None) -> Array:
         return x.copy() if out is None else x
 
@@ -112,6 +117,9 @@ class L1(Separable):
     def _value(self, x: Array) -> float:
         return weighted_sum(self.weight, np.abs(x))
 
+    def _as_terms(self, shape: Shape | None) -> Terms:
+        return Terms(l1=self.weight)
+
     def _prox(self, x: Array, step: float, out: Array | None) -> Array:
         return shrink(x, self.weight if step == 1 else step * self.weight, out)
 
@@ -146,6 +154,9 @@ class SquaredL2(Separable):
 
     def _value(self, x: Array) -> float:
         return half_square(self.weight, x)
+
+    def _as_terms(self, shape: Shape | None) -> Terms:
+        return Terms(l2=self.weight)
 
     def _prox(self, x: Array, step: float, out: Array | None) -> Array:
         return double(x) / (1 + step * self.weight)
@@ -191,6 +202,9 @@ class ElasticNet(Separable):
 
     def _value(self, x: Array) -> float:
         return weighted_sum(self.l1, np.abs(x)) + half_square(self.l2, x)
+
+    def _as_terms(self, shape: Shape | None) -> Terms:
+        return Terms(self.l1, self.l2)
 
     def _prox(self, x: Array, step: float, out: Array | None) -> Array:
         z = shrink(x, step * self.l1, out)

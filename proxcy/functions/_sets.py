@@ -10,9 +10,11 @@ from proxcy import _checks
 from proxcy._errors import InfeasibleError
 from proxcy._kernels import diagonal, elementwise
 from proxcy._operators import map_entries, project_l1_ball, project_l2_ball, project_simplex
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 from proxcy.functions._base import (
     Builtin,
+    Shape,
     check_parameters,
     double,
     frozen,
@@ -91,6 +93,9 @@ class Box(Builtin):
             return 0.0
         return math.nan if np.isnan(x).any() else math.inf
 
+    def _as_terms(self, shape: Shape | None) -> Terms:
+        return Terms(lower=self.lower, upper=self.upper)
+
     def _prox(self, x: Array, step: float, out: Array | None) -> Array:
         return map_entries(elementwise.project_box, x, out, lower=self.lower, upper=self.upper)
 
@@ -162,6 +167,9 @@ class Simplex(Builtin):
     def _value(self, x: Array) -> float:
         return indicator(np.all(x >= 0) and sums_to(x, self.total))
 
+    def _as_terms(self, shape: Shape | None) -> Terms:
+        return Terms(lower=0.0, total=self.total)
+
     def _prox(self, x: Array, step: float, out: Array | None) -> Array:
         return project_simplex(x, self.total, axis=None, out=out)
 
@@ -202,6 +210,9 @@ class CappedSimplex(Builtin):
 
     def _value(self, x: Array) -> float:
         return indicator(in_box(x, self.lower, self.upper) and sums_to(x, self.total))
+
+    def _as_terms(self, shape: Shape | None) -> Terms:
+        return Terms(lower=self.lower, upper=self.upper, total=self.total)
 
     def _prox(self, x: Array, step: float, out: Array | None) -> Array:
         return self._shrink_and_project(x, 0.0)
@@ -264,6 +275,9 @@ class L1Ball(Ball):
     def _value(self, x: Array) -> float:
         return self._holds(float(np.abs(x).sum(dtype=np.float64)), x)
 
+    def _as_terms(self, shape: Shape | None) -> Terms | None:
+        return None if shape is None else Terms(l1_radius=self.radius)
+
     def _prox(self, x: Array, step: float, out: Array | None) -> Array:
         return project_l1_ball(x, self.radius, axis=None, out=out)
 
@@ -290,6 +304,9 @@ class L2Ball(Ball):
 
     def _value(self, x: Array) -> float:
         return self._holds(norm(x), x)
+
+    def _as_terms(self, shape: Shape | None) -> Terms | None:
+        return None if shape is None else Terms(l2_radius=self.radius)
 
     def _prox(self, x: Array, step: float, out: Array | None) -> Array:
         return project_l2_ball(x, self.radius, axis=None, out=out)

@@ -6,21 +6,26 @@ and directions for any norm or cone (Yu, "On decomposing the proximal map", 2013
 """
 
 import math
-from collections.abc import Iterator, Sequence
+import operator
+from collections.abc import Sequence
+from dataclasses import replace
+from enum import Enum
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from proxcy import _checks
 from proxcy._errors import InfeasibleError
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 from proxcy.functions import _hessians
 from proxcy.functions._base import (
     Function,
+    Shape,
     check_function,
     check_shape,
     double,
-    is_builtin,
     max_norm,
     norm,
     polar_indicator,
@@ -28,128 +33,105 @@ from proxcy.functions._base import (
     ratio,
     slack,
 )
-from proxcy.functions._calculus import Derived, Postcompose, gradient_of, hessian_of
+from proxcy.functions._calculus import Derived, gradient_of, hessian_of
 from proxcy.functions._cones import Monotone
 from proxcy.functions._norms import L2, GroupL2, Linf, SortedL1, TotalVariation
-from proxcy.functions._separable import L1, ElasticNet, SquaredL2, Zero, shrink, weighted_sum
+from proxcy.functions._penalty import terms_of
+from proxcy.functions._separable import shrink, weighted_sum
 from proxcy.functions._sets import Box, CappedSimplex, L1Ball, L2Ball, Simplex
 from proxcy.functions._smooth import smooth_prox
 
-Term = tuple[float, Any]
+# Functions whose prox keeps the signs and zeros of its argument.
+KEEP_SIGNS = (L2, GroupL2, L2Ball, L1Ball, Linf, SortedL1)
 
 
-def _expand(h: Any, scale: float) -> Iterator[Term]:
-    """The scaled terms of `h`, without their constants."""
-    if type(h) is Sum:
-        for term in h.terms:
-            yield from _expand(term, scale)
-    elif type(h) is Postcompose:
-        yield from _expand(h.function, scale * h.scale)
-    elif type(h) is ElasticNet:
-        yield from ((scale, L1(h.l1)), (scale, SquaredL2(h.l2)))
-    elif type(h) is not Zero:
-        yield scale, h
+class Rule(Enum):
+    """How the prox of a sum is put together, once its ridge is folded into the step."""
+
+    SEPARABLE = "shrink and clip"
+    FIXED_SUM = "shrink and project onto a capped simplex"
+    THRESHOLD_FIRST = "shrink and clip, and then the other proxes"
+    THRESHOLD_SECOND = "the first other prox, then shrink and clip, and then the rest"
 
 
-class Parts:
-    """A sum sorted into ``L1(l1) + SquaredL2(ridge) + Box(lower, upper)`` and other terms."""
-
-    def __init__(self, terms: Sequence[Function]) -> None:
-        self.l1: Any = 0.0
-        self.ridge: Any = 0.0
-        self.lower: Any = -math.inf
-        self.upper: Any = math.inf
-        self.total: float | None = None
-        self.others: list[Term] = []
-        try:
-            for scale, h in (part for term in terms for part in _expand(term, 1.0)):
-                self._take(scale, h)
-            np.broadcast(self.l1, self.ridge, self.lower, self.upper)
-        except InfeasibleError:
+def _total(functions: Sequence[Function], shape: Shape | None = None) -> Terms:
+    try:
+        terms = reduce(operator.add, (terms_of(function, shape) for function in functions))
+        np.broadcast(*terms.arrays)
+    except InfeasibleError:
+        raise
+    except ValueError as error:
+        if shape is not None:
             raise
-        except ValueError as error:
-            raise ValueError(f"The terms have parameters of different shapes: {error}") from None
-        self.box = Box(self.lower, self.upper)
-        self.bounded = bool(np.isfinite(self.lower).any() or np.isfinite(self.upper).any())
-        self.shrinks = bool(np.any(self.l1))
-        if np.any(np.isinf(self.l1) & ((self.lower > 0) | (self.upper < 0))):
-            raise InfeasibleError(
-                "An infinite L1 weight holds an entry at 0, outside its bounds.",
-                ("weight", "lower", "upper"),
-            )
-
-    def _take(self, scale: float, h: Any) -> None:
-        if type(h) is L1:
-            self.l1 = self.l1 + scale * h.weight
-        elif type(h) is SquaredL2:
-            self.ridge = self.ridge + scale * h.weight
-        elif is_builtin(h) and isinstance(h, Box):
-            self._bound(h.lower, h.upper)
-        elif type(h) in (Simplex, CappedSimplex):
-            if self.total not in (None, h.total):
-                raise InfeasibleError(f"x cannot add up to {self.total} and {h.total}.", ("total",))
-            self.total = h.total
-            self._bound(*((0.0, math.inf) if type(h) is Simplex else (h.lower, h.upper)))
-        else:
-            self.others.append((scale, h))
-
-    def _bound(self, lower: Any, upper: Any) -> None:
-        self.lower, self.upper = _checks.bounds(
-            np.maximum(self.lower, lower), np.minimum(self.upper, upper)
+        raise ValueError(f"The terms have parameters of different shapes: {error}") from None
+    if np.any(np.isinf(terms.l1) & ((terms.lower > 0) | (terms.upper < 0))):
+        raise InfeasibleError(
+            "An infinite L1 weight holds an entry at 0, outside its bounds.",
+            ("weight", "lower", "upper"),
         )
+    return terms
 
-    def rule(self) -> str | None:
-        """How the prox is put together, or None if no rule gives it."""
-        kinds = [type(h) for _, h in self.others]
-        if self.total is not None:
-            return None if kinds or np.ndim(self.ridge) else "sum constraint"
-        if not kinds:
-            return "separable"
-        if np.ndim(self.ridge):
+
+class _SumProx:
+    """The prox of `terms` by a `Rule`; `rule` is None if none gives it."""
+
+    def __init__(self, terms: Terms) -> None:
+        self.terms, self.box = terms, Box(terms.lower, terms.upper)
+        self.shrinks, self.bounded = bool(np.any(terms.l1)), terms.bounded
+        # The Euclidean norm or ball may close any chain of norms and cones, so they come last.
+        others: Any = terms.penalties
+        self.others = sorted(
+            others, key=lambda each: (type(each.function) is L2Ball, type(each.function) is L2)
+        )
+        self.rule = self._rule()
+
+    def _rule(self) -> Rule | None:
+        terms = self.terms
+        if terms.total is not None:
+            return None if self.others or np.ndim(terms.l2) else Rule.FIXED_SUM
+        if not self.others:
+            return Rule.SEPARABLE
+        first, *outer = (each.function for each in self.others)
+        if np.ndim(terms.l2) or (outer and not self._closes_radially(first, outer)):
             return None
-        if len(kinds) > 1:
-            # The Euclidean norm or ball may close any chain of norms and cones.
-            self.others.sort(key=lambda term: (type(term[1]) is L2Ball, type(term[1]) is L2))
-            inner, *outer = (h for _, h in self.others)
-            radial = all(type(h) in (L2, L2Ball) for h in outer)
-            if not (
-                radial and self.box._homogeneous and (inner._homogeneous or type(inner) is L2Ball)
-            ):
-                return None
-        first = self.others[0][1]
         if not (self.shrinks or self.bounded):
-            return "threshold first"
-        if type(first) in (L2, GroupL2, L2Ball, L1Ball, Linf, SortedL1) and self.box._homogeneous:
-            return "threshold first"
+            return Rule.THRESHOLD_FIRST
+        if type(first) in KEEP_SIGNS and self.box._homogeneous:
+            return Rule.THRESHOLD_FIRST
         if type(first) in (TotalVariation, Monotone):
-            uniform = not any(np.ndim(value) for value in (self.l1, self.lower, self.upper))
-            return "threshold second" if uniform else None
-        return "threshold second" if first._separable and not self.shrinks else None
+            uniform = not any(map(np.ndim, (terms.l1, terms.lower, terms.upper)))
+            return Rule.THRESHOLD_SECOND if uniform else None
+        return Rule.THRESHOLD_SECOND if first._separable and not self.shrinks else None
 
-    def threshold(self, x: Array, step: float) -> Array:
+    def _closes_radially(self, inner: Function, outer: list[Function]) -> bool:
+        radial = all(type(h) in (L2, L2Ball) for h in outer)
+        return radial and self.box._homogeneous and (inner._homogeneous or type(inner) is L2Ball)
+
+    def _threshold(self, x: Array, step: float) -> Array:
         if self.shrinks:
-            x = shrink(x, step * self.l1)
+            x = shrink(x, step * self.terms.l1)
         return self.box.prox(x) if self.bounded or not self.shrinks else x
 
-    def prox(self, rule: str, x: Array, step: float) -> Array:
-        if np.any(self.ridge):
-            _checks.broadcast(self.ridge, x.shape, "weight")
-            damping = 1 + step * self.ridge
-            x, step = np.asarray(double(x) / damping), step / damping
-        if rule == "sum constraint":
-            assert self.total is not None
-            parameters = self.l1, self.lower, self.upper
-            if not any(map(np.ndim, parameters)) and parameters[1:] == (0, math.inf):
-                if self.l1 < math.inf and self.total >= 0:  # A uniform L1 norm is constant here.
-                    return Simplex(self.total).prox(x)
-            capped = CappedSimplex(self.total, self.lower, self.upper)
-            return capped._shrink_and_project(x, step * self.l1)
-        if rule != "threshold second":
-            x = self.threshold(x, step)
-        for position, (scale, h) in enumerate(self.others):
-            x = prox_of(h, x, scale * step)
-            if position == 0 and rule == "threshold second":
-                x = self.threshold(x, step)
+    def _onto_sum(self, total: float, x: Array, step: float) -> Array:
+        l1, _, lower, upper = self.terms.arrays
+        simplex = not any(map(np.ndim, (l1, lower, upper))) and (lower, upper) == (0, math.inf)
+        if simplex and l1 < math.inf and total >= 0:  # A uniform L1 norm is constant here.
+            return Simplex(total).prox(x)
+        return CappedSimplex(total, lower, upper)._shrink_and_project(x, step * l1)
+
+    def __call__(self, x: Array, step: float) -> Array:
+        if np.any(ridge := self.terms.l2):
+            _checks.broadcast(ridge, x.shape, "weight")
+            stiffness = 1 + step * ridge
+            x, step = np.asarray(double(x) / stiffness), step / stiffness
+        if self.terms.total is not None:
+            return self._onto_sum(self.terms.total, x, step)
+        if self.rule is not Rule.THRESHOLD_SECOND:
+            x = self._threshold(x, step)
+        for position, other in enumerate(self.others):
+            x = prox_of(other.function, x, other.weight * step)
+            if position == 0 and self.rule is Rule.THRESHOLD_SECOND:
+                x = self._threshold(x, step)
         return x
 
 
@@ -186,8 +168,8 @@ class Sum(Derived):
     _parameters = ("terms",)
     _screens_input = False
     terms: tuple[Function, ...]
-    _sorted: Parts
-    _rule: str | None
+    _sorted: _SumProx
+    _rule: Rule | None
 
     def __init__(self, terms: Sequence[Function]) -> None:
         flattened: list[Function] = []
@@ -195,8 +177,8 @@ class Sum(Derived):
             flattened += term.terms if type(term) is Sum else [check_function(term, "each term")]
         if not flattened:
             raise ValueError("terms must not be empty.")
-        parts = Parts(flattened)
-        self._build_on(*flattened, terms=tuple(flattened), _sorted=parts, _rule=parts.rule())
+        parts = _SumProx(_total(flattened))
+        self._build_on(*flattened, terms=tuple(flattened), _sorted=parts, _rule=parts.rule)
         self._set(_homogeneous=all(term._homogeneous for term in flattened))
         if self._rule is None and not hasattr(self, "gradient"):
             raise ValueError(
@@ -211,12 +193,15 @@ class Sum(Derived):
     def _value(self, x: Array) -> float:
         return sum(term(x) for term in self.terms)
 
+    def _as_terms(self, shape: Shape | None) -> Terms:
+        return _total(self.terms, shape)
+
     def _prox(self, x: Array, step: float, out: Array | None) -> Array:
         if self._rule is None:
             return smooth_prox(self, self._point(x), step)
-        z = self._sorted.prox(self._rule, x, step)
+        z = self._sorted(x, step)
         if self._separable and self._sorted.bounded and self._sorted.others:
-            if self._sorted.others[0][1](z) == math.inf and max_norm(z) < math.inf:
+            if self._sorted.others[0].function(z) == math.inf and max_norm(z) < math.inf:
                 raise InfeasibleError(f"The terms of {self!r} have no point in common.", ("terms",))
         return z
 
@@ -229,30 +214,28 @@ class Sum(Derived):
     def _conjugate(self, y: Array) -> float | None:
         if self._homogeneous:
             return polar_indicator(self, y)
-        parts, slope = self._sorted, double(y)
-        if self._rule == "separable":
+        parts, slope = self._sorted.terms, double(y)
+        if self._rule is Rule.SEPARABLE:
             if self._gauge(y) > 1 + slack(y):
                 return math.inf
             # Each entry's best value is the unconstrained one, clipped. Where that is unbounded,
             # the gauge has shown that the slope left is round-off.
             pull = shrink(slope, parts.l1)
             with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-                x = parts.box.prox(np.where(pull == 0, 0.0, pull / parts.ridge))
-            x = np.where(np.isinf(x), parts.box.prox(np.zeros_like(x)), x)
-        elif self._rule is not None and np.all(parts.ridge > 0):
+                x = self._sorted.box.prox(np.where(pull == 0, 0.0, pull / parts.l2))
+            x = np.where(np.isinf(x), self._sorted.box.prox(np.zeros_like(x)), x)
+        elif self._rule is not None and np.all(parts.l2 > 0):
             # A prox with an endless step leaves only the ridge to hold x.
-            rest = Parts(self.terms)
-            rest.ridge = 0.0
-            x = rest.prox(rest.rule() or self._rule, slope / parts.ridge, 1 / parts.ridge)
+            x = _SumProx(replace(parts, l2=0.0))(slope / parts.l2, 1 / parts.l2)
         else:
             return None
         return weighted_sum(slope, x) - self._value(x)
 
     def _gauge(self, y: Array) -> float:
-        parts, slope = self._sorted, double(y)
-        if self._rule == "separable":
+        parts, slope = self._sorted.terms, double(y)
+        if self._rule is Rule.SEPARABLE:
             unbounded = np.where(y > 0, parts.upper == math.inf, parts.lower == -math.inf)
-            return ratio(np.abs(slope) * (unbounded & (parts.ridge == 0)), parts.l1)
+            return ratio(np.abs(slope) * (unbounded & (parts.l2 == 0)), parts.l1)
         if not self._homogeneous:
             return super()._gauge(y)
         # Dinkelbach's iteration for the largest y'u / h(u); the prox finds a better u each time.

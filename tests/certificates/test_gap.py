@@ -8,7 +8,8 @@ from proxcy import SparseHuberRegressor
 from proxcy._certificates.gap import certify
 from proxcy._solvers.driver import Options
 from proxcy._solvers.select import solve
-from proxcy._terms.terms import Groups, Multipliers
+from proxcy._terms.groups import Groups
+from proxcy._terms.terms import Multipliers
 
 P = 12
 GROUPS = Groups(np.arange(P) // 3, np.array([0.3, 0.0, 0.5, 0.2]), np.linspace(0.5, 2, P))
@@ -22,8 +23,8 @@ TERMS = {
     "inequalities": make_terms(P, 0.05, rows=make_rows(np.tri(P)[::3], upper=0.1)),
     "fused": make_terms(P, rows=make_rows(np.diff(np.eye(P), axis=0), l1=0.2)),
     "balls": make_terms(P, l1_radius=1.5, l2_radius=0.7),
-    "groups": make_terms(P, groups=GROUPS),
-    "sparse groups": make_terms(P, 0.05, 0.01, groups=GROUPS),
+    "groups": make_terms(P, penalties=(GROUPS,)),
+    "sparse groups": make_terms(P, 0.05, 0.01, penalties=(GROUPS,)),
 }
 
 
@@ -44,7 +45,7 @@ def test_the_gap_is_an_upper_bound_that_closes(name):
 
 
 def _shaken(solution, rng):
-    rows, l1_ball, l2_ball = solution.multipliers
+    rows, l1_ball, l2_ball, _ = solution.multipliers
     return Multipliers(rows + rng.standard_normal(len(rows)) / 50, 1.1 * l1_ball, 0.9 * l2_ball)
 
 

@@ -11,7 +11,8 @@ from proxcy import InfeasibleError
 from proxcy._numerics import memory
 from proxcy._solvers import select, systems
 from proxcy._solvers.driver import LIMIT, Options
-from proxcy._terms.terms import Groups, LinearConstraints
+from proxcy._terms.groups import Groups
+from proxcy._terms.terms import LinearConstraints
 
 P = 60
 METHODS = ["proximal_gradient", "admm"]
@@ -41,7 +42,7 @@ WITH_PROX = {
     "zero sum": make_terms(P, 0.05, rows=total(P, 0.0)),
     "l1 ball": make_terms(P, l1_radius=2.0),
     "l2 ball": make_terms(P, l2_radius=1.0),
-    "groups": make_terms(P, 0.01, groups=GROUPS),
+    "groups": make_terms(P, 0.01, penalties=(GROUPS,)),
 }
 WITHOUT = {
     "monotone": make_terms(P, rows=chain(P, 0.0)),
@@ -50,7 +51,9 @@ WITHOUT = {
     "cuts and balls": make_terms(
         P, 0.01, rows=make_rows(CUTS, upper=-0.1), l1_radius=3.0, l2_radius=0.8
     ),
-    "groups and rows": make_terms(P, groups=GROUPS, rows=make_rows(CUTS, 0.1, 0.1), l1_radius=3.0),
+    "groups and rows": make_terms(
+        P, penalties=(GROUPS,), rows=make_rows(CUTS, 0.1, 0.1), l1_radius=3.0
+    ),
 }
 CASES = [(m, name) for m in METHODS for name in WITH_PROX] + [("admm", name) for name in WITHOUT]
 

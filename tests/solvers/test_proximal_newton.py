@@ -22,7 +22,7 @@ from proxcy._solvers.driver import LIMIT, Options
 from proxcy._solvers.path import solve_path
 from proxcy._solvers.select import solve
 from proxcy._solvers.targets import solve_targets
-from proxcy._terms.terms import Groups
+from proxcy._terms.groups import Groups
 
 TIGHT = Options("proximal_newton", 1e-10)
 
@@ -136,7 +136,7 @@ def test_groups_match_cvxpy(seed):
     labels = np.unique(rng.integers(0, 15, p), return_inverse=True)[1]
     weights = rng.choice([0, 1, 1, 1, 2], labels.max() + 1) * 10 ** rng.uniform(-2, -0.5)
     groups = Groups(labels, weights, X.std(axis=0) if seed % 4 < 2 else np.ones(p))
-    terms = make_terms(p, 0.02 * (seed > 3), groups=groups)
+    terms = make_terms(p, 0.02 * (seed > 3), penalties=(groups,))
     found = solve(squares(X, y), terms, Options("proximal_newton", 1e-8))
     assert found.converged and found.n_iter <= 15
     optimum = least_squares_optimum(X, y, terms)

@@ -40,7 +40,7 @@ def least_objective(smooth, terms):
     if (rows := terms.rows) is not None:
         objective += rows.l1 @ cp.abs(rows.matrix @ w)
         ranges.append((rows.matrix @ w, rows.lower, rows.upper))
-    if (groups := terms.groups) is not None:
+    if (groups := terms.penalty) is not None:
         for label, weight in enumerate(groups.weights):
             members = np.flatnonzero(groups.labels == label)
             objective += weight * cp.norm2(cp.multiply(groups.scale[members], w[members]))

@@ -5,13 +5,13 @@ from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from scipy.sparse.linalg import lsmr
 
 from proxcy import _checks, _labels
 from proxcy._errors import InfeasibleError
 from proxcy._estimators.inputs.parameters import choice, per_feature
-from proxcy._terms.terms import LinearConstraints, Terms
+from proxcy._terms.constraints import LinearConstraints, differences, stacked
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 
 ENDS = ("lower", "upper")
@@ -87,13 +87,6 @@ def penalty_is_constant(terms: Terms) -> bool:
     with np.errstate(all="ignore"):
         multipliers = lsmr(normals, gradient, atol=0, btol=0, maxiter=SPAN_STEPS)[0]
         return bool((np.abs(normals @ multipliers - gradient) <= SPAN_TOL).all())
-
-
-def differences(size: int) -> Any:
-    """The sparse matrix that takes each entry from the next."""
-    columns = np.arange(1, 2 * size - 1) // 2
-    values = np.tile([-1.0, 1.0], size - 1)
-    return sparse.csr_array((values, columns, 2 * np.arange(size)), shape=(size - 1, size))
 
 
 def feature_matrix(value: Any, name: str, n_features: int) -> Any:
@@ -228,26 +221,18 @@ def _system(matrix: Any, side: Any, kind: str, names: Sequence[Any]) -> tuple[An
 
 
 def _rows(keywords: ConstraintKeywords, names: Sequence[Any]) -> LinearConstraints | None:
-    p = len(names)
-    blocks: dict[str, tuple[Any, Array]] = {}
+    p, named = len(names), LinearConstraints.named
+    blocks = []
     if keywords.sum_to is not None:
-        blocks["sum_to"] = np.ones((1, p)), np.array([_checks.number(keywords.sum_to, "sum_to")])
+        total = _checks.number(keywords.sum_to, "sum_to")
+        blocks.append(named("sum_to", np.ones((1, p)), total, total))
     if keywords.A_eq is not None or keywords.b_eq is not None:
-        blocks["A_eq"] = _system(keywords.A_eq, keywords.b_eq, "eq", names)
-    equalities = sum(len(side) for _, side in blocks.values())
+        matrix, side = _system(keywords.A_eq, keywords.b_eq, "eq", names)
+        blocks.append(named("A_eq", matrix, side, side))
     if keywords.A_ub is not None or keywords.b_ub is not None:
-        blocks["A_ub"] = _system(keywords.A_ub, keywords.b_ub, "ub", names)
+        matrix, side = _system(keywords.A_ub, keywords.b_ub, "ub", names)
+        blocks.append(named("A_ub", matrix, upper=side))
     if keywords.monotone is not None:
         rising = choice(keywords.monotone, "monotone", ("increasing", "decreasing")) == "increasing"
-        blocks["monotone"] = -differences(p) if rising else differences(p), np.zeros(p - 1)
-    sources = tuple((name, len(side)) for name, (_, side) in blocks.items() if len(side))
-    if not sources:
-        return None
-    matrices, sides = zip(*blocks.values())
-    if any(map(_checks.is_sparse, matrices)):
-        matrix = sparse.vstack([sparse.csr_array(block) for block in matrices], format="csr")
-    else:
-        matrix = np.ascontiguousarray(np.vstack(matrices))
-    upper = np.concatenate(sides)
-    lower = np.where(np.arange(len(upper)) < equalities, upper, -np.inf)
-    return LinearConstraints(matrix, lower, upper, np.zeros(len(upper)), sources)
+        blocks.append(named("monotone", -differences(p) if rising else differences(p), upper=0.0))
+    return stacked(blocks)

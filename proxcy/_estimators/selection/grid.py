@@ -27,7 +27,7 @@ def alpha_grid(fit: Datafit, terms: Terms, alphas: Any, eps: Any) -> Array:
         return np.sort(alphas)[::-1].copy()
     if alphas < 1:
         raise ValueError(f"alphas must be at least 1, got {alphas}.")
-    if terms.l2.any() and not terms.l1.any() and terms.groups is None:
+    if terms.l2.any() and not terms.l1.any() and not terms.penalties:
         raise ValueError(
             "With l1_ratio=0 the solution moves at every alpha, so there is no automatic grid. "
             "Pass the values to try as alphas."
@@ -43,33 +43,20 @@ def first_alpha(fit: Datafit, terms: Terms) -> float:
     coef = terms.clip(np.zeros(fit.n_features))
     if terms.coupled:
         return _search(fit, terms, coef)
-    held = terms.l1 > 0
-    if terms.groups is not None:
-        held |= terms.groups.covered
+    held = ~terms.unpenalised
     if not held.all():
         free = np.flatnonzero(~held)
-        unpenalised = replace(terms, groups=None).take(free)
+        unpenalised = replace(terms, penalties=()).take(free)
         coef[free] = select.solve(fit.take(free), unpenalised, EXACT).coef
     gradient = fit.gradient(fit.evaluate(coef))
-    # Only a pull away from zero, and into the box, can move a coefficient.
-    pulls = np.abs(gradient) * np.where(gradient < 0, coef < terms.upper, coef > terms.lower)
-    if terms.groups is not None:
-        return _first_group_alpha(terms, pulls * held)
-    return float((pulls[held] / (terms.l1 + terms.l2 * np.abs(coef))[held]).max(initial=0))
-
-
-def _first_group_alpha(terms: Terms, pulls: Array) -> float:
-    """Bisect for the alpha at which what the L1 share leaves of the pulls outgrows a group."""
-    groups = terms.groups
-    assert groups is not None
-    resistance = terms.l1 + groups.weights[groups.labels] * groups.scale
-    low = float((pulls[pulls > 0] / resistance[pulls > 0]).max(initial=0))
-    high = low * len(pulls)
-    for _ in range(60):
-        alpha = np.sqrt(low) * np.sqrt(high)
-        needed = groups.dual_norms(np.maximum(pulls - alpha * terms.l1, 0))
-        low, high = (alpha, high) if (needed > alpha * groups.weights).any() else (low, alpha)
-    return high
+    # Only a gradient that points away from zero, and into the box, can move a coefficient.
+    gradient = gradient * np.where(gradient < 0, coef < terms.upper, coef > terms.lower) * held
+    if terms.penalty is None:
+        return float(
+            (np.abs(gradient[held]) / (terms.l1 + terms.l2 * np.abs(coef))[held]).max(initial=0)
+        )
+    known = terms.penalty.first_alpha(terms.l1, gradient)
+    return _search(fit, terms, coef) if known is None else known
 
 
 def _search(fit: Datafit, terms: Terms, coef: Array) -> float:
@@ -79,6 +66,10 @@ def _search(fit: Datafit, terms: Terms, coef: Array) -> float:
     """
     rows = terms.rows
     weights = terms.l1 if rows is None else terms.l1 + abs(rows.matrix).T @ rows.l1
+    if terms.penalty is not None:  # a norm is about an L1 norm with the same value at all ones
+        ones = 1.0 * terms.penalty.covered
+        rate = abs(terms.penalty.value(ones) - terms.penalty.value(0 * ones)) / (ones.sum() or 1)
+        weights = weights + ones * (rate if 0 < rate < np.inf else 1.0)
     pulls = np.abs(fit.gradient(fit.evaluate(coef)))[weights > 0]
     guess = float((pulls / weights[weights > 0]).max(initial=0))
     if guess == 0:
