@@ -23,17 +23,17 @@ def iterate(
         raise TypeError("the proxes do not match z")
     cdef double* image = doubles(x, n)
     cdef double* copy = doubles(z, n)
-    cdef double* price = doubles(u, n)
+    cdef double* multiplier = doubles(u, n)
     cdef double* aim = doubles(target, n)
     cdef double work = 0
     with nogil:
         for _ in range(count):
             spend(&work, first.cost + second.cost + 100)
             for i in range(n):
-                aim[i] = copy[i] - price[i]
+                aim[i] = copy[i] - multiplier[i]
             first.apply(aim, 1 / rho, image)
             for i in range(n):
-                price[i] += copy[i] + relaxation * (image[i] - copy[i])
-            second.apply(price, 1 / rho, copy)
+                multiplier[i] += copy[i] + relaxation * (image[i] - copy[i])
+            second.apply(multiplier, 1 / rho, copy)
             for i in range(n):
-                price[i] -= copy[i]
+                multiplier[i] -= copy[i]

@@ -25,6 +25,8 @@ cnp.import_array()
 
 # Ctrl-C is looked for after about this many operations, so after every call to Python.
 cdef double CALLBACK_COST = 1e8
+# The operations for each entry in a prox that searches for a multiplier.
+cdef double ENTRY_COST = 30
 
 
 cdef cnp.ndarray copy_of(Py_ssize_t size, const double* x):
@@ -42,9 +44,9 @@ cdef class Smooth:
 
     cdef int evaluate(self, const double* x, double* value, double* gradient) except -1 nogil:
         with gil:
-            value[0], slopes = self.function(copy_of(self.size, x))
-            if slopes is not None:
-                memcpy(gradient, doubles(slopes, self.size), self.size * sizeof(double))
+            value[0], found = self.function(copy_of(self.size, x))
+            if found is not None:
+                memcpy(gradient, doubles(found, self.size), self.size * sizeof(double))
         return 0
 
 
@@ -54,7 +56,7 @@ cdef class Gram(Smooth):
 
     cdef const double* hessian
     cdef const double* centre
-    cdef const double* slopes
+    cdef const double* gradient
     cdef Py_ssize_t stride
     cdef object owners
 
@@ -64,7 +66,7 @@ cdef class Gram(Smooth):
             raise TypeError("the Hessian does not match the centre")
         self.size, self.quadratic, self.cost = n, True, <double> n * n
         self.hessian, self.stride = doubles(hessian[0], n), hessian.strides[0] // 8
-        self.centre, self.slopes = doubles(centre, n), doubles(gradient, n)
+        self.centre, self.gradient = doubles(centre, n), doubles(gradient, n)
         self.owners = hessian, centre, gradient
 
     cdef int evaluate(self, const double* x, double* value, double* gradient) except -1 nogil:
@@ -72,7 +74,7 @@ cdef class Gram(Smooth):
         cdef double moves[4]
         cdef const double* rows[4]
         cdef double total = 0
-        memcpy(gradient, self.slopes, n * sizeof(double))
+        memcpy(gradient, self.gradient, n * sizeof(double))
         # Only the entries that have moved cost anything; four of them share a pass.
         for j in range(n):
             if x[j] != self.centre[j]:
@@ -84,7 +86,7 @@ cdef class Gram(Smooth):
         for i in range(held):
             axpy(n, moves[i], rows[i], gradient)
         for j in range(n):
-            total += (x[j] - self.centre[j]) * (gradient[j] + self.slopes[j])
+            total += (x[j] - self.centre[j]) * (gradient[j] + self.gradient[j])
         value[0] = total / 2
         return 0
 
@@ -148,7 +150,8 @@ cdef class DiagonalProx(Prox):
         cnp.ndarray upper, *, total=None, l1_radius=None, l2_radius=None, groups=None,
     ):
         cdef Py_ssize_t n = length(metric)
-        self.size, self.cost, self.metric = n, 30.0 * n, doubles(metric, n)
+        self.size, self.cost = n, ENTRY_COST * n
+        self.metric = doubles(metric, n)
         if total is not None:
             self.coupling, self.level = TOTAL, total
         elif l1_radius is not None:
@@ -224,7 +227,7 @@ cdef class CholeskyStep(Prox):
     cdef double* move
     cdef const double* metric
     cdef const double* image
-    cdef const double* slopes
+    cdef const double* gradient
     cdef const double* entries
     cdef const Py_ssize_t* columns  # NULL for dense rows
     cdef const Py_ssize_t* starts
@@ -239,7 +242,7 @@ cdef class CholeskyStep(Prox):
         move = np.empty(n)
         self.factor, self.move = doubles(factor, n * n), doubles(move, n)
         self.metric, self.image = doubles(metric, self.size), doubles(image, self.size)
-        self.slopes, self.cost = doubles(gradient, n), <double> n * n + 2.0 * rows.size
+        self.gradient, self.cost = doubles(gradient, n), <double> n * n + 2.0 * rows.size
         if isinstance(rows, np.ndarray):
             rows = np.ascontiguousarray(rows)
             self.entries = doubles(rows, m * n)
@@ -258,7 +261,7 @@ cdef class CholeskyStep(Prox):
         for i in range(self.size):
             z[i] = rho * self.metric[i] * (x[i] - self.image[i])
         for j in range(n):
-            move[j] = -self.slopes[j]
+            move[j] = -self.gradient[j]
         for k in range(self.copies):
             axpy(n, 1.0, z + k * n, move)
         for i in range(self.m):

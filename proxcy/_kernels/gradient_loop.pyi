@@ -16,6 +16,7 @@ class GradientLoop:
         x: Array,
         metric: Array,
         step: float,
+        *,
         accelerated: bool = True,
         restart: bool = True,
         backtracking: bool = True,

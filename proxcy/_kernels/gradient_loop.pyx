@@ -17,8 +17,21 @@ import numpy as np
 
 cnp.import_array()
 
+# The square of a longer step overflows.
 cdef double LONGEST = 1e150
+# Enough trials to shrink a step through the whole range of float64.
 cdef int MOST_TRIALS = 400
+# A step grows slowly, since a failure costs a gradient, and faster with each success in a row.
+cdef double GROWTH = 1.03, GROWTH_PER_SUCCESS = 0.002, MOST_GROWTH = 2
+# A failed step falls to just below what the curvature allows, within these shares of itself.
+cdef double MARGIN = 0.99, MILDEST_CUT = 0.7, DEEPEST_CUT = 1e-3
+# A step that leaves the domain shows no curvature to go by.
+cdef double BLIND_CUT = 1.0 / 16
+# The first step is a guess. While it is SHORT_BY times too short it leaps, by at most MOST_LEAP.
+cdef double SHORT_BY = 4, MOST_LEAP = 1e6
+cdef int LEAPS = 12
+# A move below this share of y is round-off, and a rise below this share of the values may be.
+cdef double STILL = 4 * DBL_EPSILON, HIDDEN = 1e-10
 
 
 @cython.final
@@ -41,17 +54,17 @@ cdef class GradientLoop:
     cdef double* point
     cdef double* previous
     cdef double* trial
-    cdef double* slopes
-    cdef double* previous_slopes
-    cdef double* trial_slopes
+    cdef double* point_gradient
+    cdef double* previous_gradient
+    cdef double* trial_gradient
     cdef double* y
-    cdef double* y_slopes
+    cdef double* y_gradient
     cdef double* forward
     cdef object owners
 
     def __cinit__(
         self, Smooth smooth not None, Prox prox not None, cnp.ndarray x, cnp.ndarray metric,
-        double step, bint accelerated=True, bint restart=True, bint backtracking=True,
+        double step, *, bint accelerated=True, bint restart=True, bint backtracking=True,
     ):
         cdef Py_ssize_t n = length(x)
         if prox.size != n:
@@ -63,8 +76,9 @@ cdef class GradientLoop:
         self.owners = metric, room
         cdef double* at = doubles(room, 0)
         self.point, self.previous, self.trial = at, at + n, at + 2 * n
-        self.slopes, self.previous_slopes, self.trial_slopes = at + 3 * n, at + 4 * n, at + 5 * n
-        self.y, self.y_slopes, self.forward = at + 6 * n, at + 7 * n, at + 8 * n
+        self.y, self.forward = at + 3 * n, at + 4 * n
+        self.point_gradient, self.previous_gradient = at + 5 * n, at + 6 * n
+        self.trial_gradient, self.y_gradient = at + 7 * n, at + 8 * n
         memcpy(self.point, doubles(x, n), n * sizeof(double))
         self.refresh(smooth)
 
@@ -74,7 +88,7 @@ cdef class GradientLoop:
 
     @property
     def gradient(self):
-        return copy_of(self.n, self.slopes)
+        return copy_of(self.n, self.point_gradient)
 
     @property
     def subgradient(self):
@@ -88,10 +102,10 @@ cdef class GradientLoop:
         if smooth.size != self.n:
             raise TypeError("the smooth function does not match x")
         self.smooth = smooth
-        smooth.evaluate(self.point, &self.value, self.trial_slopes)
+        smooth.evaluate(self.point, &self.value, self.trial_gradient)
         for j in range(self.n):
-            self.previous_slopes[j] += self.trial_slopes[j] - self.slopes[j]
-            self.slopes[j] = self.trial_slopes[j]
+            self.previous_gradient[j] += self.trial_gradient[j] - self.point_gradient[j]
+            self.point_gradient[j] = self.trial_gradient[j]
 
     def run(self, Py_ssize_t count, double reduction=0):
         """Iterate `count` times, or until the residual falls by `reduction`. Says how often."""
@@ -113,7 +127,8 @@ cdef class GradientLoop:
         cdef bint first = self.momentum == 0, exploring = first and self.backtracking
         cdef int attempt
         if self.backtracking and not first:
-            step = min(step * min(1.03 + 0.002 * self.streak, 2.0), LONGEST)
+            step *= min(GROWTH + GROWTH_PER_SUCCESS * self.streak, MOST_GROWTH)
+            step = min(step, LONGEST)
         for attempt in range(MOST_TRIALS):
             spend(&self.work, 2 * self.smooth.cost + self.prox.cost + 100)
             momentum = (1 + sqrt(1 + 4 * self.momentum ** 2 * self.step / step)) / 2
@@ -123,56 +138,59 @@ cdef class GradientLoop:
                 continue
             size = 0
             for j in range(n):
-                self.forward[j] = self.y[j] - step * self.y_slopes[j] / self.metric[j]
-                size += 0 * self.forward[j]
+                self.forward[j] = self.y[j] - step * self.y_gradient[j] / self.metric[j]
+                size += 0 * self.forward[j]  # NaN unless every entry is finite
             value = INFINITY
             if size == 0:
                 self.prox.apply(self.forward, step, self.trial)
-                self.smooth.evaluate(self.trial, &value, self.trial_slopes)
+                self.smooth.evaluate(self.trial, &value, self.trial_gradient)
+            # The squares of the move and of y, move' H move, and whether the move turns back.
             distance, size, bend, turn = 0, 0, 0, 0
             for j in range(n):
                 move = self.trial[j] - self.y[j]
                 distance += self.metric[j] * move * move
                 size += self.metric[j] * self.y[j] * self.y[j]
-                bend += move * (self.trial_slopes[j] - self.y_slopes[j])
+                bend += move * (self.trial_gradient[j] - self.y_gradient[j])
                 turn += self.metric[j] * move * (self.trial[j] - self.point[j])
             if not isfinite(value + distance + bend):
                 if not self.backtracking:
                     return False
-                step, exploring, self.streak = step / 16, False, 0
+                step *= BLIND_CUT
+                exploring, self.streak = False, 0
                 continue
             if not self.smooth.quadratic:
                 bend = self.bend_from_values(bend, y_value, value, distance / step)
-            if exploring and attempt < 12 and 4 * step * bend < distance and 0 < bend:
-                step = min(distance / bend, 1e6 * step)  # The first step was only a guess.
+            if exploring and attempt < LEAPS and 0 < bend and SHORT_BY * step * bend < distance:
+                step = min(distance / bend, MOST_LEAP * step)
                 continue
-            if distance <= 16 * DBL_EPSILON ** 2 * size:
+            if distance <= STILL * STILL * size:
                 self.streak = 0 if distance else self.streak + 1
                 break
             if not self.backtracking or step * bend <= distance:
                 self.streak += 1
                 break
-            step = max(min(0.7 * step, 0.99 * distance / bend), step / 1e3)
+            step = max(min(MILDEST_CUT * step, MARGIN * distance / bend), DEEPEST_CUT * step)
             exploring, self.streak = False, 0
         else:
             return False
         self.step, self.value, self.residual = step, value, sqrt(distance) / step
         self.momentum = momentum if self.accelerated and not (self.restart and turn < 0) else 1
         self.previous, self.point, self.trial = self.point, self.trial, self.previous
-        self.previous_slopes, self.slopes, self.trial_slopes = (
-            self.slopes, self.trial_slopes, self.previous_slopes
+        self.previous_gradient, self.point_gradient, self.trial_gradient = (
+            self.point_gradient, self.trial_gradient, self.previous_gradient
         )
         return True
 
     cdef double extrapolate(self, double share) except? -1 nogil:
         """Set y and its gradient. Returns its value, unless the function is quadratic."""
         cdef Py_ssize_t j
-        cdef double value = self.value
+        cdef double change, value = self.value
         for j in range(self.n):
             self.y[j] = self.point[j] + share * (self.point[j] - self.previous[j])
-            self.y_slopes[j] = self.slopes[j] + share * (self.slopes[j] - self.previous_slopes[j])
+            change = self.point_gradient[j] - self.previous_gradient[j]
+            self.y_gradient[j] = self.point_gradient[j] + share * change
         if share > 0 and not self.smooth.quadratic:
-            self.smooth.evaluate(self.y, &value, self.y_slopes)
+            self.smooth.evaluate(self.y, &value, self.y_gradient)
         return value
 
     cdef double bend_from_values(
@@ -185,8 +203,8 @@ cdef class GradientLoop:
         """
         cdef Py_ssize_t j
         cdef double rise = value - y_value
-        if allowed < 1e-10 * (fabs(value) + fabs(y_value)):
+        if allowed < HIDDEN * (fabs(value) + fabs(y_value)):
             return secant
         for j in range(self.n):
-            rise -= self.y_slopes[j] * (self.trial[j] - self.y[j])
+            rise -= self.y_gradient[j] * (self.trial[j] - self.y[j])
         return 2 * min(rise, secant)

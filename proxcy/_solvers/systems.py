@@ -21,6 +21,20 @@ from proxcy._typing import Array
 SMALL = 1200
 # Arrays of the size of a root, or of a block of its rows, that are alive while a system is made.
 ROOT_COPIES = 6
+# The same for p x p matrices: the Hessian, its shifted copy and the factor.
+GRAM_COPIES = 3
+# A dense root of sparse data may hold twice its entries and this many, which cost next to nothing.
+FREE_ENTRIES = 1e6
+# A Gram matrix or a band may hold this many times the entries that it is made from.
+GRAM_FILL, BAND_FILL = 8, 4
+# Up to this many variables a dense factor costs less than setting up a sparse one.
+ALWAYS_DENSE = 100
+# A sparse row counts as full with more than this many entries, and more than one in this many.
+FULL_ROW, FULL_ONE_IN = 30, 10
+# Shares of the diagonal that outweigh the round-off of a factor, and of Woodbury's formula.
+FACTOR_DAMPING, WOODBURY_DAMPING = 1e-14, 1e-9
+# The multiples of that damping tried in turn. The last resort adds a share of the true diagonal.
+DAMPING_FACTORS, LAST_FACTOR, LAST_SHARE = (1.0, 1e3, 1e6), 1e12, 1e-8
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,21 +51,27 @@ class Hessian:
         return Hessian(self.matrix.take(columns, axis=0).take(columns, axis=1))
 
 
-def hessian_of(fit: Datafit, point: Point, damping: float, low_rank: bool = True) -> Hessian:
+def cheapest_hessian(fit: Datafit, point: Point, damping: float, low_rank: bool = True) -> Hessian:
     """The Gram matrix, a root on the smaller side if X is wide, or products if neither pays."""
     n, p, entries = fit.n_samples, fit.n_features, fit.pass_cost()
-    if fit.local and low_rank and p > max(2 * n, SMALL // 2) and n * p <= 2 * entries + 1e6:
+    wide = p > max(2 * n, SMALL // 2)
+    if fit.local and low_rank and wide and n * p <= 2 * entries + FREE_ENTRIES:
         if ROOT_COPIES * 8 * n * p > memory.SMALL_COPY and isinstance(fit, RowFit):
             if memory.fits(16.0 * n * n):
                 return Hessian(root=fit.implicit_root(point))
         elif memory.fits(ROOT_COPIES * 8 * n * p):
             return Hessian(root=fit.square_root(point)[0])
-    if fit.local and not ((p <= SMALL or p * p <= 8 * entries) and memory.fits(24.0 * p * p)):
+    gram_bytes = GRAM_COPIES * 8.0 * p * p
+    gram_pays = p <= SMALL or p * p <= GRAM_FILL * entries
+    if fit.local and not (gram_pays and memory.fits(gram_bytes)):
         model = fit.matrix_free(point, damping)
         return Hessian(product=lambda v: model.pull_back(model.push(v)), diagonal=model.diagonal)
-    memory.require(24.0 * p * p, f"ADMM on {p} features", 'Use solver="proximal_gradient".')
+    memory.require(gram_bytes, f"ADMM on {p} features", 'Use solver="proximal_gradient".')
     matrix = fit.hessian(point, 0, damping)
     return Hessian(matrix.T if matrix.flags.f_contiguous else matrix)
+
+
+hessian_of = cheapest_hessian
 
 
 class System:
@@ -81,7 +101,7 @@ class System:
         dense = isinstance(hessian.matrix, np.ndarray)
         if _checks.is_sparse(hessian.matrix):
             sparse = hessian.matrix if sparse is None else sparse + hessian.matrix
-        if dense or 2 * len(tall) >= p or p <= 100:
+        if dense or 2 * len(tall) >= p or p <= ALWAYS_DENSE:
             memory.require(16.0 * p * p, f"ADMM on {p} variables", "Pass sparse matrices.")
             matrix = np.array(hessian.matrix, order="C") if dense else np.zeros((p, p))
             if sparse is not None:
@@ -91,7 +111,10 @@ class System:
             self._direct = partial(linalg.cholesky_solve, factor)
         else:
             if sparse is not None and linalg.fills_in(sparse):
-                self._product, diagonal, sparse = product, diagonal + sparse.diagonal(), None
+                # Conjugate gradients take over, and only the diagonal preconditions them.
+                self._product = product
+                diagonal = diagonal + sparse.diagonal()
+                sparse = None
             solve = _sparse_solver(sparse, diagonal)
             if isinstance(root, ImplicitRoot):
                 self._direct = _implicit_woodbury(solve, root, tall)
@@ -117,26 +140,27 @@ def _product(hessian: Hessian, diagonal: Array, rows: Any, weights: Array, v: Ar
 
 
 def damped_system(
-    hessian: Hessian, metric: Array, diagonal: Array, rows: Any, weights: Array
+    hessian: Hessian, preconditioner: Array, diagonal: Array, rows: Any, weights: Array
 ) -> System:
     """A system with just enough added to `diagonal` that round-off cannot make it indefinite.
 
-    `metric` is about the Hessian's diagonal.
+    `preconditioner` is about the Hessian's diagonal.
     """
-    damping = 1e-14 * (metric + (rows * rows).T @ weights)
+    damping = FACTOR_DAMPING * (preconditioner + (rows * rows).T @ weights)
     if hessian.matrix is None:
-        damping += 1e-9 * metric
-    for factor in (1.0, 1e3, 1e6):
+        damping += WOODBURY_DAMPING * preconditioner
+    for factor in DAMPING_FACTORS:
         with suppress(np.linalg.LinAlgError):
             return System(hessian, diagonal + factor * damping, rows, weights)
-    # The curvature has outgrown the metric.
+    # The curvature has outgrown the preconditioner.
+    damping *= LAST_FACTOR
     if hessian.matrix is not None:
-        damping += 1e-20 * hessian.matrix.diagonal()
+        damping += LAST_SHARE * hessian.matrix.diagonal()
     elif isinstance(hessian.root, ImplicitRoot):
-        damping += 1e-20 * sum(row[0] ** 2 for row in hessian.root.row_blocks(1))
+        damping += LAST_SHARE * sum(row[0] ** 2 for row in hessian.root.row_blocks(1))
     elif hessian.root is not None:
-        damping += 1e-20 * (hessian.root**2).sum(axis=0)
-    return System(hessian, diagonal + 1e12 * damping, rows, weights)
+        damping += LAST_SHARE * (hessian.root**2).sum(axis=0)
+    return System(hessian, diagonal + damping, rows, weights)
 
 
 def _split_rows(rows: Any, weights: Array) -> tuple[Any, Array]:
@@ -146,7 +170,7 @@ def _split_rows(rows: Any, weights: Array) -> tuple[Any, Array]:
         return None, roots * rows
     scaled = rows.multiply(roots).tocsr()
     # One full row would fill the whole product.
-    full = np.diff(scaled.indptr) > max(30, rows.shape[1] // 10)
+    full = np.diff(scaled.indptr) > max(FULL_ROW, rows.shape[1] // FULL_ONE_IN)
     thin = scaled[~full] if full.any() else scaled
     return linalg.product(thin.T, thin), scaled[full].toarray()
 
@@ -165,9 +189,9 @@ def _sparse_solver(matrix: Any, diagonal: Array) -> Product:
 
     matrix = (matrix + diags_array(diagonal)).tocsc()
     arrays = matrix.indptr.astype(np.intp), matrix.indices.astype(np.intp), matrix.data
-    reach = banded.sparse_bandwidth(*arrays)
-    if reach * len(diagonal) <= 4 * matrix.nnz:
-        inverse = Banded._of(banded.sparse_bands(*arrays, reach)[0])._inverse
+    bandwidth = banded.sparse_bandwidth(*arrays)
+    if bandwidth * len(diagonal) <= BAND_FILL * matrix.nnz:
+        inverse = Banded._of(banded.sparse_bands(*arrays, bandwidth)[0])._inverse
         if inverse is None:
             raise np.linalg.LinAlgError
         return lambda right: np.array([*map(inverse, right)]) if right.ndim > 1 else inverse(right)
@@ -180,9 +204,9 @@ def _woodbury(solve: Product, tall: Array) -> Product:
     if len(tall) == 0:
         return solve
     tall = np.ascontiguousarray(tall)
-    pulled = solve(tall)
-    factor = _cholesky(linalg.product(tall, pulled.T), 1.0, tall[:0])
-    return lambda right: solve(right - linalg.cholesky_solve(factor, pulled @ right) @ tall)
+    solved = solve(tall)
+    factor = _cholesky(linalg.product(tall, solved.T), 1.0, tall[:0])
+    return lambda right: solve(right - linalg.cholesky_solve(factor, solved @ right) @ tall)
 
 
 def _implicit_woodbury(solve: Product, root: ImplicitRoot, tall: Array) -> Product:
@@ -203,7 +227,7 @@ def _implicit_woodbury(solve: Product, root: ImplicitRoot, tall: Array) -> Produ
     return direct
 
 
-def row_weights(rows: Any, metric: Array) -> Array:
+def row_weights(rows: Any, preconditioner: Array) -> Array:
     """Weights that make each row as stiff as one variable, whatever the units of either."""
-    softness = (rows * rows) @ (1 / metric)
+    softness = (rows * rows) @ (1 / preconditioner)
     return np.divide(1, softness, out=np.zeros(len(softness)), where=softness > 0)
