@@ -1,4 +1,4 @@
-"""`minimize` and `admm`: they check the arguments, choose a solver, and warn."""
+"""`minimize` and `admm`: they choose a solver, run it, and warn if it stops short."""
 
 import math
 from collections.abc import Callable
@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from proxcy import _checks, _labels, functions
+from proxcy import _checks, _labels
 from proxcy._errors import warn_unconverged
-from proxcy._minimize import gradient, newton, regression, splitting
+from proxcy._minimize import arguments, gradient, newton, regression, splitting
+from proxcy._minimize.arguments import OPTIONS
 from proxcy._minimize.gradient_check import WRONG_GRADIENT
-from proxcy._minimize.problem import Composite, Term, leaves
+from proxcy._minimize.problem import Composite, Summand
 from proxcy._minimize.regression import DENSE_NEWTON
 from proxcy._minimize.result import Result
 from proxcy._minimize.shapes import shape_of
@@ -21,16 +22,10 @@ from proxcy._quadratic.structure import structure_of
 from proxcy._solvers import driver
 from proxcy._solvers.driver import Options
 from proxcy._typing import Array
-from proxcy.functions._base import Function, check_function, check_shape
+from proxcy.functions._base import Function
 
 Callback = Callable[[Array], object]
 
-OPTIONS = {
-    "proximal_gradient": ("step", "accelerated", "restart"),
-    "proximal_newton": ("metric",),
-    "admm": ("rho", "relaxation"),
-    "proximal_point": ("step",),
-}
 ADVICE = {
     driver.LIMIT: "Raise max_iter or tol, rescale the variables or try another method, and check "
     "that a minimum exists.",
@@ -109,14 +104,14 @@ def minimize(
     if not isinstance(method, str) or method not in ("auto", *OPTIONS):
         names = ", ".join(map(repr, ["auto", *OPTIONS]))
         raise ValueError(f"method must be one of {names}, got {method!r}.")
-    g, h = _function(g, "g"), _function(h, "h")
-    x0 = _in_order(x0, g=g._entry_labels, h=h._entry_labels)
-    x, shape = _start(x0, shape_of(g) or shape_of(h))
-    smooth, other = _term(g, shape, "g"), _term(h, shape, "h")
+    g, h = arguments.as_function(g, "g"), arguments.as_function(h, "h")
+    x0 = arguments.aligned_start(x0, g=g._entry_labels, h=h._entry_labels)
+    x, shape = arguments.flat_start(x0, shape_of(g) or shape_of(h))
+    smooth, other = arguments.summand(g, shape, "g"), arguments.summand(h, shape, "h")
     if other.smooth and not other.zero and (smooth.zero or not smooth.smooth):
         smooth, other = other, smooth
-    options = _checked_options(method, options)
-    settings = _settings(method, shape, tol, max_iter, callback, verbose)
+    options = arguments.method_options(method, options)
+    settings = arguments.solve_options(method, shape, tol, max_iter, callback, verbose)
     if x.size == 0:
         raise ValueError("x must have at least one entry.")
 
@@ -188,25 +183,25 @@ def admm(
     >>> admm(None, deviations, A=[[1.0], [2.0], [3.0], [4.0]]).x.round(4)
     array([1.])
     """
-    f, g = _function(f, "f"), _function(g, "g")
+    f, g = arguments.as_function(f, "f"), arguments.as_function(g, "g")
     if A is None:
-        x0 = _in_order(x0, f=f._entry_labels, g=g._entry_labels)
-        x, shape = _start(x0, shape_of(f) or shape_of(g))
+        x0 = arguments.aligned_start(x0, f=f._entry_labels, g=g._entry_labels)
+        x, shape = arguments.flat_start(x0, shape_of(f) or shape_of(g))
         image = shape
     else:
         labels = f._entry_labels or _labels.first_labels(A)
-        x0, A = _in_order(x0, A=labels), _labels.aligned(A, labels, "A")
+        x0, A = arguments.aligned_start(x0, A=labels), _labels.aligned(A, labels, "A")
         if getattr(A, "ndim", 0) == 2:
             A = _labels.aligned(A, g._entry_labels, "A", _labels.ROWS)
         A = _checks.row_matrix(A, "A", operator=True)
-        x, shape = _start(x0, shape_of(f) or A.shape[1:])
+        x, shape = arguments.flat_start(x0, shape_of(f) or A.shape[1:])
         if x.size != A.shape[1]:
             raise ValueError(f"A has {A.shape[1]} columns, but x has {x.size} entries.")
         known = shape_of(g)
         image = known if known and math.prod(known) == A.shape[0] else A.shape[:1]
-    first, second = _term(f, shape, "f"), _term(g, image, "g")
-    options = _checked_options("admm", {"rho": rho, "relaxation": relaxation})
-    settings = _settings("admm", shape, tol, max_iter, callback, verbose)
+    first, second = arguments.summand(f, shape, "f"), arguments.summand(g, image, "g")
+    options = arguments.method_options("admm", {"rho": rho, "relaxation": relaxation})
+    settings = arguments.solve_options("admm", shape, tol, max_iter, callback, verbose)
     if x.size == 0 or second.size == 0:
         raise ValueError("x and A @ x must each have at least one entry.")
 
@@ -219,73 +214,7 @@ def admm(
     return _reported(result, "admm")
 
 
-def _function(function: Any, name: str) -> Function:
-    if callable(function) and not isinstance(function, Function | type):
-        raise TypeError(
-            f"{name} must be a proxcy.functions.Function. Wrap a smooth callable as "
-            "Smooth(fun, gradient), or subclass Function."
-        )
-    return functions.Zero() if function is None else check_function(function, name)
-
-
-def _in_order(x0: Any, **labelled: _labels.Labels) -> Any:
-    """The start in the order of the functions' labels, which must agree."""
-    return _labels.aligned(x0, _labels.agreed(labelled) or _labels.first_labels(x0), "x0")
-
-
-def _start(x0: ArrayLike | None, shape: tuple[int, ...] | None) -> tuple[Array, tuple[int, ...]]:
-    if x0 is not None:
-        x = _checks.finite_array(x0, "x0")
-        return x.flatten(), x.shape
-    if shape is None:
-        raise ValueError("These functions do not fix the shape of x, so pass x0.")
-    return np.zeros(math.prod(shape)), shape
-
-
-def _term(function: Function, shape: tuple[int, ...], name: str) -> Term:
-    try:
-        check_shape(function, np.broadcast_to(0.0, shape))
-    except ValueError as error:
-        raise ValueError(f"{name} does not take an argument of shape {shape}: {error}") from None
-    return Term(function, shape, name)
-
-
-def _checked_options(method: str, given: dict[str, Any]) -> dict[str, Any]:
-    """The options that are not None."""
-    methods = list(OPTIONS) if method == "auto" else [method]
-    if not any(set(given) <= set(OPTIONS[name]) for name in methods):
-        known = "; ".join(f"{name} takes {', '.join(OPTIONS[name])}" for name in methods)
-        raise TypeError(f"No such options for method={method!r}: {', '.join(given)}. ({known}.)")
-    options = {name: value for name, value in given.items() if value is not None}
-    for name, value in options.items():
-        if name in ("step", "rho", "relaxation"):
-            options[name] = _checks.positive(value, name)
-        elif name != "metric" and not isinstance(value, bool | np.bool_):
-            raise TypeError(f"{name} must be True or False, got {value!r}.")
-    if options.get("relaxation", 1) >= 2:
-        raise ValueError(f"relaxation must be below 2, got {options['relaxation']}.")
-    return options
-
-
-def _settings(
-    method: str, shape: tuple[int, ...], tol: Any, max_iter: Any, callback: Any, verbose: Any
-) -> Options:
-    if callback is not None and not callable(callback):
-        raise TypeError(f"callback must be callable, got {type(callback).__name__}.")
-
-    def stops(x: Array) -> bool:
-        try:
-            answer = callback(x.reshape(shape).copy())
-        except StopIteration:
-            return True
-        return isinstance(answer, int | np.bool_) and bool(answer)
-
-    limit = _checks.iteration_limit(max_iter, 0) or None
-    tol = _checks.nonnegative(tol, "tol")
-    return Options(method, tol, limit, bool(verbose), None if callback is None else stops)
-
-
-def _choose(g: Term, h: Term, x: Array, options: dict[str, Any]) -> str:
+def _choose(g: Summand, h: Summand, x: Array, options: dict[str, Any]) -> str:
     """The first method that suits the functions and takes the options."""
     if g.zero or (h.zero and not g.smooth):
         suited = ["proximal_point"]
@@ -298,11 +227,11 @@ def _choose(g: Term, h: Term, x: Array, options: dict[str, Any]) -> str:
     return next(name for name in [*suited, *OPTIONS] if set(options) <= set(OPTIONS[name]))
 
 
-def _newton_pays(g: Term, x: Array) -> bool:
+def _newton_pays(g: Summand, x: Array) -> bool:
     """Whether the Hessian, or its estimate, is cheap to hold and to factorise."""
     if not hasattr(g.function, "hessian"):
         return g.size <= newton.DENSE_BFGS
-    matrices = [getattr(leaf, "A", None) for leaf in leaves(g.function)]
+    matrices = g.matrices()
     if g.size > DENSE_NEWTON and any(isinstance(matrix, np.ndarray) for matrix in matrices):
         return False
     if g.size <= DENSE_NEWTON and not any(map(_checks.is_operator, matrices)):
@@ -315,7 +244,7 @@ def _newton_pays(g: Term, x: Array) -> bool:
     return isinstance(as_metric(hessian, g.size), Diagonal | Banded)
 
 
-def _run(g: Term, h: Term, x: Array, settings: Options, options: dict[str, Any]) -> Result:
+def _run(g: Summand, h: Summand, x: Array, settings: Options, options: dict[str, Any]) -> Result:
     if settings.method == "admm":
         return splitting.solve(g, h, None, x, settings, **options)
     if settings.method == "proximal_point":

@@ -6,9 +6,11 @@ gradient misses that bracket by the same amount per unit of length however short
 round-off and noise in the values do not.
 """
 
+import math
+
 import numpy as np
 
-from proxcy._minimize.problem import Term
+from proxcy._minimize.problem import Iterate, Objective, Summand
 from proxcy._numerics.constants import NOISE
 from proxcy._typing import Array
 from proxcy.functions._base import norm
@@ -17,9 +19,44 @@ WRONG_GRADIENT = "the gradient does not match the function's values"
 # The lengths of the moves, relative to x. The miss must be the same at all, within `AGREEMENT`.
 LENGTHS = (1e-4, 1e-5, 1e-6)
 AGREEMENT = 0.25
+# A miss below this share of the value may be cancellation in the user's function.
+VALUE_NOISE = 100 * NOISE
+# A run is slow if its last half gave less than this share of its fall, after this many doublings.
+SLOW, LEAST_DOUBLINGS = 1e-2, 3
+# An error below this share of the largest gradient, as of finite differences, is let pass.
+HARMLESS = 1e-4
 
 
-def gradient_error(term: Term, x: Array) -> float:
+class Watch:
+    """Checks the gradients when a solve ends, and sooner if it is slow."""
+
+    def __init__(self, tol: float) -> None:
+        self.tol = tol
+        self._largest = 0.0  # of the gradients
+        self._levels: list[float] = []  # the best objective at each power of two
+
+    def finds_error(self, problem: Objective, point: Iterate, count: int, final: bool) -> bool:
+        self._largest = max(self._largest, norm(point.gradient))
+        due = final or self._is_slow(point.objective, count)
+        return due and any(self._is_wrong(term, point) for term in (problem.g, problem.h))
+
+    def _is_slow(self, objective: float, count: int) -> bool:
+        if count.bit_count() > 1 or not math.isfinite(objective):
+            return False
+        levels = self._levels
+        levels.append(min([objective, *levels[-1:]]))
+        whole_fall = levels[0] - levels[-1]
+        return len(levels) > LEAST_DOUBLINGS and levels[-2] - levels[-1] <= SLOW * whole_fall
+
+    def _is_wrong(self, term: Summand, point: Iterate) -> bool:
+        if not term.users_gradient or term.size != len(point.x):
+            return False
+        error = gradient_error(term, point.x)
+        matters = error * max(norm(point.x), 1.0) > self.tol * abs(point.objective)
+        return matters and error > HARMLESS * self._largest
+
+
+def gradient_error(term: Summand, x: Array) -> float:
     """A lower bound on the norm of the error in the gradient at x; zero if none is evident."""
     value, gradient = term.evaluate(x)
     if gradient is None:
@@ -36,8 +73,8 @@ def gradient_error(term: Term, x: Array) -> float:
     )
 
 
-def _steady_miss(term: Term, x: Array, value: float, gradient: Array, move: Array) -> float:
-    """How far the slope along `move` is wrong, if every length agrees on that."""
+def _steady_miss(term: Summand, x: Array, value: float, gradient: Array, move: Array) -> float:
+    """How far the derivative along `move` is wrong, if every length agrees on that."""
     misses: list[float] = []
     for length in LENGTHS:
         trial = x + length * move
@@ -47,7 +84,8 @@ def _steady_miss(term: Term, x: Array, value: float, gradient: Array, move: Arra
         low, high = sorted([gradient @ (trial - x), new_gradient @ (trial - x)])
         change = new_value - value
         miss = change - np.clip(change, low, high)
-        if not abs(miss) > 100 * NOISE * abs(value) or new_value == value and length < LENGTHS[0]:
+        unresolved = new_value == value and length < LENGTHS[0]
+        if unresolved or not abs(miss) > VALUE_NOISE * abs(value):
             return 0.0
         misses.append(miss / length)
         if abs(misses[-1] - misses[0]) > AGREEMENT * abs(misses[-1]):

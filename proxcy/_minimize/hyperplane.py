@@ -17,8 +17,8 @@ from proxcy._certificates.feasibility import CANCELLED
 from proxcy._errors import InfeasibleError
 from proxcy._kernels.first_order_oracles import Prox, Smooth
 from proxcy._kernels.gradient_loop import GradientLoop
-from proxcy._minimize.problem import Term
-from proxcy._numerics.constants import SLACK
+from proxcy._minimize.problem import Summand
+from proxcy._numerics.constants import NOISE, SLACK
 from proxcy._typing import Array
 from proxcy.functions._base import norm, vector
 
@@ -31,12 +31,12 @@ PUSHES = (1.0, 1e4, 1e8, 1e12)
 PROBES = 4
 
 
-def _projection(term: Term, x: Array) -> Array:
+def _projection(term: Summand, x: Array) -> Array:
     """Onto the domain; or onto all of space, which contains it, if the term is smooth."""
     return x if term.smooth else term.prox(x, PROJECTING)
 
 
-def raise_if_apart(f: Term, g: Term, A: Any, x: Array, iterations: int) -> None:
+def raise_if_apart(f: Summand, g: Summand, A: Any, x: Array, iterations: int) -> None:
     """Look for the hyperplane where the domains are nearest, from x. Returning proves nothing."""
 
     def normal_at(x: Array) -> tuple[Array, Array]:
@@ -44,30 +44,31 @@ def raise_if_apart(f: Term, g: Term, A: Any, x: Array, iterations: int) -> None:
         z = _projection(g, image)
         return image - z, z
 
-    def pull_back(normal: Array) -> Array:
+    def adjoint(normal: Array) -> Array:
         return normal if A is None else vector(A.T @ normal)
 
     def half_squared_distance(x: Array) -> tuple[float, Array]:
         normal = normal_at(x)[0]
-        return float(normal @ normal) / 2, pull_back(normal)
+        return float(normal @ normal) / 2, adjoint(normal)
 
     x = _projection(f, x)
     normal = normal_at(x)[0]
-    if pull_back(normal).any():
-        step = (norm(normal) / norm(pull_back(normal))) ** 2
+    if adjoint(normal).any():
+        step = (norm(normal) / norm(adjoint(normal))) ** 2
         onto_f = Prox(len(x), lambda v, _: _projection(f, v))
-        loop = GradientLoop(Smooth(len(x), half_squared_distance), onto_f, x, np.ones(len(x)), step)
+        smooth = Smooth(len(x), half_squared_distance)
+        loop = GradientLoop(smooth, onto_f, x, np.ones(len(x)), step)
         loop.run(iterations)
         x = loop.x
     normal, z = normal_at(x)
     if not norm(normal) > np.sqrt(SLACK) * norm(z):
         return  # the normal is a difference, and too many of its digits are round-off
     if A is None:
-        sizes = np.full(len(x), norm(normal))
+        magnitudes = np.full(len(x), norm(normal))
     else:
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (PROBES, len(z)))
-        sizes = np.sqrt(np.mean([pull_back(row * normal) ** 2 for row in signs], axis=0))
-    if any(_separates(f, x, pull_back(normal), sizes, normal, z, push) for push in PUSHES):
+        magnitudes = np.sqrt(np.mean([adjoint(row * normal) ** 2 for row in signs], axis=0))
+    if any(_separates(f, x, adjoint(normal), magnitudes, normal, z, push) for push in PUSHES):
         first, second = sorted([f.name, g.name])
         raise InfeasibleError(
             f"No x makes both {first} and {second} finite: their domains are about "
@@ -77,17 +78,17 @@ def raise_if_apart(f: Term, g: Term, A: Any, x: Array, iterations: int) -> None:
 
 
 def _separates(
-    f: Term, x: Array, pulled: Array, sizes: Array, normal: Array, z: Array, push: float
+    f: Summand, x: Array, mapped: Array, magnitudes: Array, normal: Array, z: Array, push: float
 ) -> bool:
-    """The inequality above, where `pulled` is A' n and `sizes` are the terms summed in it."""
-    step = push * (norm(x) or 1.0) / (norm(sizes) or 1.0)
-    pushed = x - step * pulled
+    """The inequality above, where `mapped` is A' n and `magnitudes` are the terms summed in it."""
+    step = push * (norm(x) or 1.0) / (norm(magnitudes) or 1.0)
+    pushed = x - step * mapped
     u = _projection(f, pushed)
     opposite = (pushed - u) / step
-    if not (np.abs(pulled + opposite) <= CANCELLED * sizes).all():
+    if not (np.abs(mapped + opposite) <= CANCELLED * magnitudes).all():
         return False
     margin = -(normal @ z + opposite @ u)
     # Both projections carry the round-off of their arguments, and what did not cancel acts on u.
-    noise = SLACK * norm(normal) * (norm(z) + norm(normal)) + CANCELLED * (sizes @ np.abs(u))
-    noise += 16 * np.finfo(float).eps * norm(opposite) * norm(pushed)
-    return bool(margin > max(noise, normal @ normal / 2))
+    round_off = SLACK * norm(normal) * (norm(z) + norm(normal))
+    round_off += CANCELLED * (magnitudes @ np.abs(u)) + NOISE * norm(opposite) * norm(pushed)
+    return bool(margin > max(round_off, normal @ normal / 2))

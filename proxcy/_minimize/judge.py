@@ -1,190 +1,147 @@
-"""When to stop on a problem that may have no duality gap.
+"""The stopping rule of `minimize` and `admm`, for problems that may have no duality gap.
 
-A subgradient e of the objective at x proves that no point within ``norm(x)`` of x is better by more
-than ``norm(e) * norm(x)``. That says nothing of points far away, where a badly scaled problem keeps
-its solution. So before it accepts a residual, the judge searches for a better point along the
-directions in which the iterates are slow.
+A method hands each iterate to `Judge.proceed`, with a subgradient e of the objective there. The
+relative size of e, the residual, puts the solve in one of four phases:
+
+    FAR        the residual is above sqrt(tol)    nothing is tested
+    NEAR       it is below that                   a duality gap within tol ends the solve
+    SMALL      it is below tol, and so is what    so does that gap; if there is no finite gap,
+               e can be worth in the objective    so does a search that finds no better point
+    ROUND_OFF  it can fall no further             so does that gap, or else that search
+
+The search (`better_point.py`) is needed because e proves only that no point within ``norm(x)`` of x
+is better by ``norm(e) * norm(x)``, and a badly scaled problem keeps its solution farther off.
+
+A solve fails, and returns its best point, at the iteration limit, when the method is stuck, when
+the iterates run off to infinity, or when a user's gradient proves wrong (`gradient_check.py`).
 """
 
 import math
-from collections.abc import Callable, Iterable, Iterator
-from itertools import repeat
-from typing import NamedTuple, Protocol
+from collections.abc import Callable
+from enum import Enum
 
-import numpy as np
-
-from proxcy._minimize.gradient_check import WRONG_GRADIENT, gradient_error
-from proxcy._minimize.problem import Term
+from proxcy._minimize.better_point import Search
+from proxcy._minimize.gradient_check import WRONG_GRADIENT, Watch
+from proxcy._minimize.problem import Iterate, Objective
 from proxcy._minimize.result import Result, result_of
-from proxcy._numerics.constants import NOISE
+from proxcy._numerics.constants import EPS, NOISE
 from proxcy._solvers.driver import CONVERGED, UNBOUNDED, Driver, Options, Record
 from proxcy._typing import Array
 from proxcy.functions._base import norm
 
-# Iterates that tend to zero have arrived at the round-off of this share of their largest size.
-MEMORY = 1e-3
-# A run is slow if its last half gave less than this share of its fall.
-SLOW = 1e-2
-# An error in a gradient below this share of the largest gradient is not reported.
-HARMLESS = 1e-4
+Phase = Enum("Phase", "FAR NEAR SMALL ROUND_OFF")
 
-# Arguments of a prox, each with its step.
-Path = Iterable[tuple[Array, float]]
-
-
-class Problem(Protocol):
-    g: Term
-    h: Term
-
-    def __call__(self, x: Array) -> float: ...
-    def gap(self, x: Array, gradient: Array) -> float: ...
-    def response(self, x: Array, gradient: Array, sizes: Array) -> Array | None: ...
-
-
-class Iterate(NamedTuple):
-    """`subgradient` is h's and `gradient` the other term's; `step` turns them into a move."""
-
-    x: Array
-    objective: float
-    gradient: Array
-    subgradient: Array
-    step: float
-    error: float = 0.0  # that an inexact prox leaves in their sum
-    miss: float = 0.0  # of a splitting's constraint, relative to its terms
-    slack: float = 0.0  # what that miss may be worth in the objective
-
-
-def _along(base: Array, ray: Array, lengths: Array) -> Iterator[Array]:
-    return (base + length * ray for length in lengths)
+# Ill-conditioning holds a residual above NOISE. It counts as round-off if it stays below the first
+# for the method's patience, or if it is below the second and the method cannot move.
+IDLE_RESIDUAL, STUCK_RESIDUAL = 1e3 * NOISE, 1e5 * NOISE
+# A method that has idled for this many times its patience is stuck.
+MOST_PATIENCES = 10
+# A test may cost many iterations, so the next waits until the run is longer by one part in this.
+TEST_SPACING = 30
+# An iterate this large, or an objective below minus its square, has run off to infinity.
+RUNAWAY = 1e100
 
 
 class Judge:
     """`patience` is how many iterations the method may need to improve on near round-off."""
 
-    def __init__(self, problem: Problem, options: Options, max_iter: int, patience: int) -> None:
+    def __init__(self, problem: Objective, options: Options, max_iter: int, patience: int) -> None:
         self.problem, self.tol, self.patience = problem, options.tol, patience
         limit = options.max_iter or max_iter
         self.driver = Driver(options.method, limit, options.verbose, options.callback)
-        self._peaks = np.zeros(problem.h.size)  # of each entry of x
-        self._pulls = np.zeros(problem.h.size)  # of each entry of the residual
-        self._marks: list[Array] = []  # x at the last two powers of two
+        self._search = Search(problem.h.size, self.tol)
+        self._watch = Watch(self.tol)
         self._best: tuple[tuple[float, float], Array, Record] | None = None
-        self._idle = self._due = 0
-        self._steepest = 0.0  # of the gradients
-        self._levels: list[float] = []  # the best objective at each power of two
+        self._idle = 0  # iterations with a residual below IDLE_RESIDUAL
+        self._next_test = 0
 
     def proceed(
-        self, point: Iterate, promise: Callable[[], float] = float, stuck: bool = False
+        self, point: Iterate, promise: Callable[[], float] | None = None, stuck: bool = False
     ) -> bool:
-        """Record a point. `promise` gives the fall that the method expects of its next step."""
-        driver, x, count = self.driver, point.x, self.driver.n_iter
-        pull = point.gradient + point.subgradient
-        np.maximum(self._peaks, np.abs(x), out=self._peaks)
-        np.maximum(self._pulls, np.abs(pull), out=self._pulls)
-        if count & (count - 1) == 0:
-            self._marks = [*self._marks[-1:], x]
-        size = norm(x)
-        reach, excess = max(size, MEMORY * norm(self._peaks)), norm(pull) + point.error
-        scale = norm(point.gradient) + reach / point.step
-        residual = max(excess / scale if scale else excess and math.inf, point.miss)
-        self._idle += residual <= 1e3 * NOISE
-        weary = self._idle >= self.patience or (stuck and residual <= 1e5 * NOISE)
-        stuck = stuck or self._idle >= 10 * self.patience
-        unbounded = size > 1e100 or point.objective < -1e200
+        """Record a point, and say whether to go on.
 
-        gap, done, last = math.nan, False, stuck or driver.remaining <= 0
-        rounded = weary or residual <= NOISE
-        # An objective that cannot register the residual says that the gradient is all round-off.
-        blind = count > 0 and excess * reach <= NOISE * abs(point.objective) / 16 and not point.miss
-        ready = count >= self._due and (rounded or blind or residual <= math.sqrt(self.tol))
-        if (ready or last) and math.isfinite(point.objective) and not unbounded:
-            target = self.tol * abs(point.objective)
-            gap = self.problem.gap(x, point.gradient)
-            done = gap <= target
-            near = residual <= self.tol and excess * size + point.slack <= target
-            trusted = (blind or near) and not gap < math.inf
-            if not done and (rounded or trusted):
-                done = self._stands(point, pull, promise, trusted)
-            self._due = count + 1 + count // 30
+        `promise` gives the fall that the method expects of its next step, and `stuck` says that its
+        last one failed.
+        """
+        driver, count = self.driver, self.driver.n_iter
+        self._search.record(point, count)
+        excess = norm(point.gradient + point.subgradient) + point.error
+        radius = self._search.radius(point.x)
+        residual = _relative_residual(point, excess, radius)
+        self._idle += residual <= IDLE_RESIDUAL
+        small = self._is_small(point, residual, excess, radius)
+        phase = self._phase(residual, small, stuck)
+        stuck = stuck or self._idle >= MOST_PATIENCES * self.patience
+        last = stuck or driver.remaining <= 0
+        runaway = _has_run_away(point)
 
-        self._steepest = max(self._steepest, norm(point.gradient))
-        wrong = (done or last or self._is_slow(point)) and self._has_wrong_gradient(point)
-        if wrong:
+        gap, done = math.nan, False
+        if self._test_is_due(phase, last) and math.isfinite(point.objective) and not runaway:
+            gap, done = self._test(point, phase, small, promise)
+        if wrong := self._watch.finds_error(self.problem, point, count, final=done or last):
             gap, done = math.nan, False
-        record = Record(count, point.objective, gap if gap < math.inf else math.nan, residual)
-        rank = point.miss > self.tol and point.miss, point.objective
-        if done or self._best is None or rank <= self._best[0]:
-            self._best = rank, x, record
-        going = driver.proceed(x, *record[1:], done)
-        if unbounded and driver.status != CONVERGED and self._best[1] is x:
-            driver.status = UNBOUNDED
+
+        record = Record(count, point.objective, gap, residual)
+        is_best = self._offer(point, record, done)
+        going = driver.proceed(point.x, point.objective, gap, residual, done)
         if wrong:
             driver.status = WRONG_GRADIENT
-        return going and not (stuck or unbounded or wrong)
+        elif runaway and is_best and driver.status != CONVERGED:
+            driver.status = UNBOUNDED
+        return going and not (stuck or runaway or wrong)
 
-    def _is_slow(self, point: Iterate) -> bool:
-        """At each power of two, whether the last half of the run gave little of the whole fall."""
-        count, levels = self.driver.n_iter, self._levels
-        if count & (count - 1) or not math.isfinite(point.objective):
-            return False
-        levels.append(min([point.objective, *levels[-1:]]))
-        return len(levels) > 3 and levels[-2] - levels[-1] <= SLOW * (levels[0] - levels[-1])
+    def _phase(self, residual: float, small: bool, stuck: bool) -> Phase:
+        if residual <= (STUCK_RESIDUAL if stuck else NOISE) or self._idle >= self.patience:
+            return Phase.ROUND_OFF
+        if small:
+            return Phase.SMALL
+        return Phase.NEAR if residual <= math.sqrt(self.tol) else Phase.FAR
 
-    def _has_wrong_gradient(self, point: Iterate) -> bool:
-        """An error too small to matter, such as that of finite differences, is let pass."""
-        for term in (self.problem.g, self.problem.h):
-            if term.users_gradient and term.size == len(point.x):
-                error = gradient_error(term, point.x)
-                matters = error * max(norm(point.x), 1.0) > self.tol * abs(point.objective)
-                if matters and error > HARMLESS * self._steepest:
-                    return True
-        return False
+    def _is_small(self, point: Iterate, residual: float, excess: float, radius: float) -> bool:
+        """Whether a subgradient of norm `excess` leaves the objective nothing to gain near x."""
+        level = abs(point.objective)
+        if residual <= self.tol and excess * norm(point.x) + point.slack <= self.tol * level:
+            return True
+        # An objective that cannot register the subgradient says that it is all round-off.
+        return self.driver.n_iter > 0 and not point.miss and excess * radius <= EPS * level
 
-    def _stands(
-        self, point: Iterate, pull: Array, promise: Callable[[], float], trusted: bool
-    ) -> bool:
-        """Whether a small residual survives the search for a better point."""
-        x, sizes = point.x, np.maximum(np.abs(point.x), MEMORY * self._peaks)
-        slopes = np.abs(point.gradient)
-        if (response := self.problem.response(x, point.gradient, sizes)) is not None:
-            slopes += response
-            # A step that backtracking has crushed makes any residual look like round-off.
-            if not trusted and norm(pull) > 1e6 * NOISE * norm(slopes):
-                return False
-        else:
-            slopes += np.abs(point.subgradient) + NOISE * sizes / point.step
-        floor = NOISE * (abs(point.objective) + sizes @ slopes)
-        margin = max(self.tol * abs(point.objective), floor)
-        if promise() > margin:
-            return False
-        lagging = np.where(np.abs(pull) > 1e-2 * self._pulls, pull, 0)
-        # Going uphill exposes a gradient of the wrong sign.
-        rays = [point.step * ray for ray in (-pull, pull, -lagging)] + [x - self._marks[0]]
-        if response is not None and response.any():
-            # The response of an entry grows with its unit, so this is steepest descent in no units.
-            ray = -pull / np.maximum(response / response.max(), 1e-30) ** 2
-            rays.append(ray * (point.step * norm(pull) / (norm(ray) or 1)))
-        # The prox maps `base` back to x, and bends each ray along the structure of h.
-        base, lengths = x + point.step * point.subgradient, 8.0 ** np.arange(70)
-        paths: list[Path] = [((x - step * point.gradient, step) for step in point.step * lengths)]
-        paths += [zip(_along(base, ray, lengths), repeat(point.step)) for ray in rays if ray.any()]
-        level = self.problem(x)
-        return not (
-            math.isfinite(level) and any(self._falls(path, level, margin) for path in paths)
-        )
+    def _test_is_due(self, phase: Phase, last: bool) -> bool:
+        return last or (phase is not Phase.FAR and self.driver.n_iter >= self._next_test)
 
-    def _falls(self, path: Path, level: float, margin: float) -> bool:
-        """Whether the objective falls by `margin`, before it rises, at the proxes on a path."""
-        for trial, step in path:
-            if not (norm(trial) < 1e120 and step < 1e250):
-                break
-            change = self.problem(self.problem.h.prox(trial, step)) - level
-            if not abs(change) <= margin:
-                return change < 0
-        return False
+    def _test(
+        self, point: Iterate, phase: Phase, small: bool, promise: Callable[[], float] | None
+    ) -> tuple[float, bool]:
+        """The duality gap, NaN if there is no finite one, and whether the point is accepted."""
+        self._next_test = self.driver.n_iter + 1 + self.driver.n_iter // TEST_SPACING
+        gap = self.problem.gap(point.x, point.gradient)
+        if gap <= self.tol * abs(point.objective):
+            return gap, True
+        gap = gap if gap < math.inf else math.nan
+        trusted = small and math.isnan(gap)
+        if trusted or phase is Phase.ROUND_OFF:
+            return gap, self._search.upholds(self.problem, point, promise, trusted)
+        return gap, False
+
+    def _offer(self, point: Iterate, record: Record, done: bool) -> bool:
+        """Keep the point if it is the best: first by its miss beyond tol, then by objective."""
+        rank = point.miss if point.miss > self.tol else 0.0, point.objective
+        if is_best := done or self._best is None or rank <= self._best[0]:
+            self._best = rank, point.x, record
+        return is_best
 
     def result(self) -> Result:
         assert self._best is not None
-        driver, (_, x, record) = self.driver, self._best
+        _, x, record = self._best
         x = x.reshape(self.problem.h.shape)
-        return result_of(x, record, driver.method, driver.status, driver.history)
+        return result_of(x, record, self.driver.method, self.driver.status, self.driver.history)
+
+
+def _relative_residual(point: Iterate, excess: float, radius: float) -> float:
+    """`excess` over the magnitude of the terms in a gradient step, or the miss if that is more."""
+    if magnitude := norm(point.gradient) + radius / point.step:
+        return max(excess / magnitude, point.miss)
+    return math.inf if excess else point.miss
+
+
+def _has_run_away(point: Iterate) -> bool:
+    return norm(point.x) > RUNAWAY or point.objective < -(RUNAWAY**2)

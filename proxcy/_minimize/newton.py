@@ -9,8 +9,8 @@ import numpy as np
 from proxcy import _checks
 from proxcy._kernels.first_order_oracles import Smooth
 from proxcy._kernels.gradient_loop import GradientLoop
-from proxcy._minimize.judge import Iterate, Judge
-from proxcy._minimize.problem import Composite, leaves
+from proxcy._minimize.judge import Judge
+from proxcy._minimize.problem import Composite, Iterate
 from proxcy._minimize.result import Result
 from proxcy._numerics import linalg, memory
 from proxcy._numerics.conjugate_gradients import Product, conjugate_gradients
@@ -26,7 +26,18 @@ from proxcy.functions._base import norm, vector
 
 # Up to this many variables quasi-Newton keeps a whole matrix; beyond, this many pairs.
 DENSE_BFGS, PAIRS = 300, 10
+# The iteration limit and the patience near round-off, with the true Hessian and with a stand-in.
+EXACT_LIMITS, ESTIMATE_LIMITS = (500, 3), (10_000, 30)
+# Bounds the iterations on one model. The line search copes with a minimum that stops short.
 MOST_INNER = 2000
+# The relative error allowed in a model's minimum follows the residual, which keeps the convergence
+# superlinear, between these limits. An iterative solver is not pressed beyond its own.
+LOOSEST, TIGHTEST = 1e-2, 1e-9
+TIGHTEST_CONJUGATE, TIGHTEST_GRADIENT = 1e-6, 1e-3
+# The first step has no residual to follow.
+ENTRY = 1e-3
+# The dense matrices that are alive while a Hessian is formed and factorised.
+HESSIAN_COPIES = 5
 # After a move that shows no curvature, the next may be this many times as long.
 FLAT_GROWTH = 4
 # A model whose step must be cut to below OVERSHOT lacks curvature in some direction, so it is given
@@ -50,8 +61,10 @@ class Newton:
     def __init__(self, problem: Composite, x: Array, metric: Metric | None) -> None:
         self.problem, g = problem, problem.g
         self.x, self.value, self.gradient = problem.start(x)
-        self.penalty, self.damping = problem.h(self.x), 0.0
-        self.constant, self.bfgs = metric is not None or g.quadratic, None
+        self.penalty = problem.h(self.x)
+        self.damping = 0.0
+        self.constant = metric is not None or g.quadratic
+        self.bfgs: Bfgs | None = None
         if metric is None and not hasattr(g.function, "hessian"):
             pairs = PAIRS if len(x) > DENSE_BFGS else None
             self.bfgs = Bfgs(g.curvature(self.x, self.gradient) or 1.0, pairs)
@@ -63,11 +76,9 @@ class Newton:
         if self.bfgs is not None:
             return _estimate(self.bfgs, len(self.x))
         g, size = self.problem.g, len(self.x)
-        matrices = [getattr(leaf, "A", None) for leaf in leaves(g.function)]
-        dense = max((A.shape[1] for A in matrices if isinstance(A, np.ndarray)), default=0)
-        memory.require(
-            40.0 * dense**2, f"A Hessian of {dense} variables", 'Use method="proximal_gradient".'
-        )
+        dense = max((A.shape[1] for A in g.matrices() if isinstance(A, np.ndarray)), default=0)
+        advice = 'Use method="proximal_gradient".'
+        memory.require(HESSIAN_COPIES * 8.0 * dense**2, f"A Hessian of {dense} variables", advice)
         hessian: Any = g.hessian(self.x)
         if _checks.is_operator(hessian) or linalg.fills_in(hessian):
             return hessian.dot
@@ -85,40 +96,39 @@ class Newton:
         """The model's minimum, to the relative error `forcing`, and the fall that it predicts."""
         x, gradient, model, h = self.x, self.gradient, self.model, self.problem.h
         if isinstance(model, Metric):
-            z = vector(
-                solve_model(
-                    h.function,
-                    x.reshape(h.shape),
-                    gradient,
-                    model._shifted(self.damping) if self.damping else model,
-                    tol=forcing,
-                    max_iter=MOST_INNER,
-                ).z
+            damped = model._shifted(self.damping) if self.damping else model
+            center = x.reshape(h.shape)
+            found = solve_model(
+                h.function, center, gradient, damped, tol=forcing, max_iter=MOST_INNER
             )
+            z = vector(found.z)
         elif self.linear and (move := self._newton_step(model, forcing)).any():
             z = x + move
         else:
-
-            def quadratic(z: Array) -> tuple[float, Array]:
-                return 0.0, gradient + model(z - x) + self.damping * (z - x)
-
-            smooth = Smooth(len(x), quadratic, True)
-            loop = GradientLoop(smooth, h.oracle(), x, np.ones(len(x)), self.short_step())
-            # Near the solution, round-off in x is as far as the residual can fall.
-            loop.run(1)
-            floor = NOISE * norm(x) / loop.step / (loop.residual or 1)
-            loop.run(MOST_INNER, max(forcing, 1e-3, floor))
-            z = loop.x
+            z = self._by_gradient_steps(model, forcing)
         return z, self.penalty - h(z) - float(gradient @ (z - x))
 
     def _newton_step(self, model: Product, forcing: float) -> Array:
-        x, h = self.x, self.problem.h
-        bend = h.hessian(x)
+        ridge = self.problem.h.hessian(self.x)
         return -conjugate_gradients(
-            lambda v: model(v) + bend @ v + self.damping * v,
-            self.gradient + h.gradient(x),
-            max(forcing, 1e-6),
+            lambda v: model(v) + ridge @ v + self.damping * v,
+            self.gradient + self.problem.h.gradient(self.x),
+            max(forcing, TIGHTEST_CONJUGATE),
         )[0]
+
+    def _by_gradient_steps(self, model: Product, forcing: float) -> Array:
+        x = self.x
+
+        def evaluate(z: Array) -> tuple[float, Array]:
+            return 0.0, self.gradient + model(z - x) + self.damping * (z - x)
+
+        smooth = Smooth(len(x), evaluate, quadratic=True)
+        loop = GradientLoop(smooth, self.problem.h.oracle(), x, np.ones(len(x)), self.short_step())
+        loop.run(1)
+        # Near the solution, round-off in x is as far as the residual can fall.
+        floor = NOISE * norm(x) / loop.step / (loop.residual or 1)
+        loop.run(MOST_INNER, max(forcing, TIGHTEST_GRADIENT, floor))
+        return loop.x
 
     def search(self, z: Array, fall: float) -> bool:
         """Armijo's rule from x towards z. Returns whether x has moved."""
@@ -151,7 +161,8 @@ class Newton:
     def move_to(self, x: Array, value: float, gradient: Array) -> None:
         if self.bfgs is not None and not self.bfgs.learn(x - self.x, gradient - self.gradient):
             self.bfgs.restart(self.bfgs.curvature / FLAT_GROWTH)
-        self.x, self.value, self.gradient, self.penalty = x, value, gradient, self.problem.h(x)
+        self.x, self.value, self.gradient = x, value, gradient
+        self.penalty = self.problem.h(x)
         if not self.constant:
             self.model = self._hessian()
 
@@ -161,7 +172,7 @@ class Newton:
         A model that holds only near x is not trusted with more than a projection.
         """
         g, h = self.problem.g, self.problem.h
-        z = self.minimum(1e-3)[0] if self.constant else h.prox(self.x, self.short_step())
+        z = self.minimum(ENTRY)[0] if self.constant else h.prox(self.x, self.short_step())
         value, gradient = g.evaluate(z)
         if gradient is None or not h(z) < math.inf:
             raise ValueError(f"Pass an x0 at which both {g.name} and {h.name} are finite.")
@@ -171,24 +182,23 @@ class Newton:
 def solve(problem: Composite, x: Array, options: Options, metric: Metric | None = None) -> Result:
     newton = Newton(problem, x, metric)
     exact = metric is None and newton.bfgs is None
-    judge = Judge(problem, options, 500 if exact else 10_000, patience=3 if exact else 30)
-    driver, moved = judge.driver, True
+    judge = Judge(problem, options, *(EXACT_LIMITS if exact else ESTIMATE_LIMITS))
+    driver = judge.driver
 
     @cache
     def minimum() -> tuple[Array, float]:
-        """A forcing term that falls with the residual keeps the convergence superlinear."""
         residual = driver.history[-1].residual if driver.history else 1.0
-        return newton.minimum(min(max(residual, 1e-9), 1e-2))
+        return newton.minimum(min(max(residual, TIGHTEST), LOOSEST))
 
     if not newton.penalty < math.inf:
         newton.enter()
         driver.n_iter += 1
+    moved = True
     while True:
         x, gradient, step = newton.x, newton.gradient, newton.short_step()
         subgradient = problem.subgradient(x, gradient, step)
-        point = Iterate(
-            x, newton.value + newton.penalty, gradient, subgradient, step, problem.h.error / step
-        )
+        objective = newton.value + newton.penalty
+        point = Iterate(x, objective, gradient, subgradient, step, problem.h.error / step)
         minimum.cache_clear()
         if not judge.proceed(point, lambda: minimum()[1], stuck=not moved):
             return judge.result()

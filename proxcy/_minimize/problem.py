@@ -2,19 +2,26 @@
 
 import inspect
 import math
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from proxcy import functions
 from proxcy._kernels.first_order_oracles import Prox
-from proxcy._numerics.constants import EPS
+from proxcy._numerics.constants import EPS, LARGEST_ROOT, TINY
 from proxcy._typing import Array
 from proxcy.functions._base import checked_result, is_builtin, norm, prox_of, vector
 from proxcy.functions._calculus import gradient_of, hessian_of
 
 # The relative size of the perturbation that measures curvature.
 NUDGE = 1e-6
+# An inexact prox may err by this share of the first point, and of the last move. The first bound
+# falls as the iteration count to this power, which must exceed 2 (see `tighten`).
+ERROR_SHARE, ERROR_DECAY = 0.1, 2.1
+# The steps tried for a prox of unknown scale, coarsely over 55 orders of magnitude.
+TRIAL_STEPS = 1e5 ** np.arange(12)
+# A step this much longer shows a move that round-off swallowed; the second, if all of it was.
+LONGER, FAR_LONGER = 1e8, 1e60
 
 _QUADRATICS = {functions.Zero, functions.SquaredL2, functions.LeastSquares, functions.Quadratic}
 
@@ -32,13 +39,14 @@ def _takes_tolerance(function: functions.Function) -> bool:
         return False
 
 
-class Term:
-    """One function, known to the user as `name`. `error` bounds that of its last prox."""
+class Summand:
+    """One of an objective's two functions, known to the user as `name`."""
 
     def __init__(self, function: Any, shape: tuple[int, ...], name: str) -> None:
         self.function, self.shape, self.name = function, shape, name
         self.size = math.prod(shape)
-        self.zero, self.smooth = type(function) is functions.Zero, hasattr(function, "gradient")
+        self.zero = type(function) is functions.Zero
+        self.smooth = hasattr(function, "gradient")
         kinds = {type(leaf) for leaf in leaves(function)}
         self.quadratic = kinds <= _QUADRATICS
         # Its own prox iterates to round-off from a cold start, which a solver can do better.
@@ -47,11 +55,16 @@ class Term:
         self.users_gradient = self.smooth and any(
             type(leaf) is functions.Smooth or not is_builtin(leaf) for leaf in leaves(function)
         )
-        self.error, self._accuracy, self._first = 0.0, math.inf, 0.0
+        self.error = 0.0  # a bound on that of the last prox
+        self._first_error, self._allowed_error = 0.0, math.inf
 
     def __call__(self, x: Array) -> float:
         point = x.reshape(self.shape)
         return float(self.function(point if is_builtin(self.function) else point.copy()))
+
+    def matrices(self) -> list[Any]:
+        """The data matrices inside the function."""
+        return [leaf.A for leaf in leaves(self.function) if hasattr(leaf, "A")]
 
     def gradient(self, x: Array) -> Array:
         return vector(gradient_of(self.function, x.reshape(self.shape)))
@@ -70,8 +83,9 @@ class Term:
     def prox(self, x: Array, step: float) -> Array:
         point, source = x.reshape(self.shape), f"{self.name}.prox"
         if self.inexact:
-            self._first = self._first or 0.1 * norm(x)
-            self.error = max(min(self._accuracy, self._first), EPS * norm(x), 1e-300)
+            self._first_error = self._first_error or ERROR_SHARE * norm(x)
+            allowed = min(self._allowed_error, self._first_error)
+            self.error = max(allowed, EPS * norm(x), TINY)
             z = self.function.prox(point.copy(), step, tol=self.error)
             z = checked_result(z, point, source)
         else:
@@ -86,7 +100,8 @@ class Term:
         Errors that stay summable when weighted by k keep the accelerated rate (Schmidt, Le Roux and
         Bach, 2011), and errors below the moves keep a linear one.
         """
-        self._accuracy = min(self._first / (iteration + 1) ** 2.1, 0.1 * move)
+        summable = self._first_error / (iteration + 1) ** ERROR_DECAY
+        self._allowed_error = min(summable, ERROR_SHARE * move)
 
     def oracle(self) -> Prox:
         return Prox(self.size, self.prox)
@@ -95,8 +110,8 @@ class Term:
         """About ``|hessian| @ sizes``, from one more gradient."""
         nudge = NUDGE * sizes * np.random.default_rng(0).standard_normal(len(x))
         for moved in (x + nudge, x * (1 + NUDGE * np.sign(nudge))):
-            if (slopes := self.evaluate(moved)[1]) is not None:
-                return np.abs(slopes - gradient) / NUDGE
+            if (nudged := self.evaluate(moved)[1]) is not None:
+                return np.abs(nudged - gradient) / NUDGE
         return np.zeros(len(x))
 
     def curvature(self, x: Array, gradient: Array) -> float:
@@ -107,14 +122,14 @@ class Term:
     def short_step(self, x: Array, gradient: Array, curvature: float = 0.0) -> float:
         """About the step that proximal gradient can take, from the `curvature` if it is known."""
         curvature = curvature or self.curvature(x, gradient) or norm(gradient) / (norm(x) or 1)
-        return 1 / min(max(curvature or 1.0, 1e-150), 1e300)
+        return 1 / min(max(curvature or 1.0, 1 / LARGEST_ROOT), 1 / TINY)
 
     def natural_step(self, x: Array) -> float | None:
         """The step at which the prox goes much of the way to a minimum, if x reveals one."""
         if self.inexact or not (value := self(x)) < math.inf:
             return None
         before = 0.0
-        for step in 1e5 ** np.arange(12):
+        for step in TRIAL_STEPS:
             distance = norm((z := self.prox(x, step)) - x)
             if 0 < distance < 2 * before:
                 fall = value - self(z)
@@ -122,31 +137,58 @@ class Term:
             before = distance
         return None
 
-    def shortfall(self, x: Array, slope: Array, step: float) -> float:
-        """How far the function dips below the tangent that a prox with this step gave.
+    def shortfall(self, x: Array, y: Array, step: float) -> float:
+        """How far the function dips below the tangent y that a prox with this step gave.
 
         It does only if the step was so short that round-off swallowed the prox's move.
         """
         if self.inexact or self.smooth:
             return 0.0
-        step *= 1e8 if slope.any() else 1e60
-        z = self.prox(x + step * slope, step)
-        return self(x) - self(z) + float(slope @ (z - x))
+        step *= LONGER if y.any() else FAR_LONGER
+        z = self.prox(x + step * y, step)
+        return self(x) - self(z) + float(y @ (z - x))
 
-    def shrinkage(self, slope: Array) -> float:
-        """The largest share of `slope`, up to 1, at which the conjugate is finite; 0 if unknown."""
-        gauge = self.function._gauge(slope.reshape(self.shape))
+    def dual_share(self, y: Array) -> float:
+        """The largest share of `y`, up to 1, at which the conjugate is finite; 0 if unknown."""
+        gauge = self.function._gauge(y.reshape(self.shape))
         return 1.0 if gauge <= 1 else (1 - 4 * EPS) / gauge
 
-    def conjugate(self, slope: Array) -> float:
-        value = self.function._conjugate(slope.reshape(self.shape))
+    def conjugate(self, y: Array) -> float:
+        value = self.function._conjugate(y.reshape(self.shape))
         return math.inf if value is None else float(value)
+
+
+Term = Summand
+
+
+class Objective(Protocol):
+    """What the stopping rule asks of a problem. h is the function whose prox made the iterate."""
+
+    g: Summand
+    h: Summand
+
+    def __call__(self, x: Array) -> float: ...
+    def gap(self, x: Array, gradient: Array) -> float: ...
+    def response(self, x: Array, gradient: Array, sizes: Array) -> Array | None: ...
+
+
+class Iterate(NamedTuple):
+    """`subgradient` is h's and `gradient` the other term's; `step` turns them into a move."""
+
+    x: Array
+    objective: float
+    gradient: Array
+    subgradient: Array
+    step: float
+    error: float = 0.0  # that an inexact prox leaves in their sum
+    miss: float = 0.0  # of a splitting's constraint, relative to its terms
+    slack: float = 0.0  # what that miss may be worth in the objective
 
 
 class Composite:
     """``g(x) + h(x)``, where g is smooth."""
 
-    def __init__(self, g: Term, h: Term) -> None:
+    def __init__(self, g: Summand, h: Summand) -> None:
         self.g, self.h = g, h
 
     def __call__(self, x: Array) -> float:
@@ -158,7 +200,7 @@ class Composite:
     def gap(self, x: Array, gradient: Array) -> float:
         """The two Fenchel-Young gaps at a multiple of the gradient; infinite if there is none."""
         g, h = self.g, self.h
-        if not (share := h.shrinkage(-gradient)) > 0:
+        if not (share := h.dual_share(-gradient)) > 0:
             return math.inf
         product = share * float(gradient @ x)
         gap = max(h(x) + h.conjugate(-share * gradient) + product, 0.0)

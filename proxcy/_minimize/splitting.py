@@ -14,9 +14,11 @@ from proxcy import _checks
 from proxcy._kernels.first_order_oracles import Prox, Smooth, Stack
 from proxcy._kernels.gradient_loop import GradientLoop
 from proxcy._minimize import regression
+from proxcy._minimize.better_point import PEAK_SHARE
+from proxcy._minimize.gradient import LINEAR_LIMITS
 from proxcy._minimize.hyperplane import raise_if_apart
-from proxcy._minimize.judge import MEMORY, Iterate, Judge, Problem
-from proxcy._minimize.problem import Composite, Term
+from proxcy._minimize.judge import Judge
+from proxcy._minimize.problem import Composite, Iterate, Objective, Summand
 from proxcy._minimize.result import Result
 from proxcy._numerics.anderson import Anderson
 from proxcy._numerics.constants import SLACK
@@ -26,19 +28,30 @@ from proxcy._solvers.systems import Hessian, System
 from proxcy._typing import Array
 from proxcy.functions._base import norm, vector
 
-MAX_ITER, MOST_INNER = 20_000, 30
+# An iterative x-step starts from the last and cuts its error by a fixed factor, so the errors fall
+# as the iterates settle. These are for conjugate gradients, and for at most so many gradient steps.
+CONJUGATE_REDUCTION, GRADIENT_REDUCTION, MOST_INNER = 1e-3, 1e-2, 30
+# Past this ratio of z to u, or of an inner step to ADMM's, one is lost in the other's round-off.
+MOST_RATIO = 1e6
+# How far rho may move from its first value. It only keeps the products finite.
+RHO_RANGE = 1e40
+# This share of the Hessian's diagonal keeps the x-step definite in spite of round-off.
+DAMPING = 1e-12
+# The curvature of f costs a gradient, so it is measured again only after this many iterations.
+CURVATURE_INTERVAL = 10
 # The weight of the copy of x, when it serves only to keep the x-step definite.
 LOOSE = 1e-8
 # Infeasibility is looked into after this many iterations, and then after twice as many each time.
-FIRST_SUSPICION = 50
+# The search for a hyperplane takes this many cheap steps for each iteration so far.
+FIRST_SUSPICION, HYPERPLANE_STEPS = 50, 4
 
 
 class Split:
-    """``h(x) + g(A x)``, where None stands for the identity. `price` is g's last subgradient."""
+    """``h(x) + g(A x)``, where None stands for the identity."""
 
-    price: Array
+    multiplier: Array  # g's last subgradient
 
-    def __init__(self, h: Term, g: Term, A: Any) -> None:
+    def __init__(self, h: Summand, g: Summand, A: Any) -> None:
         self.h, self.g, self.A = h, g, A
         self.transposed = None if A is None else A.T
         probe = np.random.default_rng(0).standard_normal(h.size)
@@ -50,7 +63,7 @@ class Split:
     def image(self, x: Array) -> Array:
         return x if self.A is None else vector(self.A @ x)
 
-    def pull_back(self, y: Array) -> Array:
+    def adjoint(self, y: Array) -> Array:
         return y if self.transposed is None else vector(self.transposed @ y)
 
     def __call__(self, x: Array) -> float:
@@ -60,29 +73,30 @@ class Split:
         return None
 
     def gap(self, x: Array, gradient: Array) -> float:
-        if not (objective := self(x)) < math.inf or not (share := self.h.shrinkage(-gradient)) > 0:
+        objective = self(x)
+        if not objective < math.inf or not (share := self.h.dual_share(-gradient)) > 0:
             return math.inf
-        dual = self.h.conjugate(-share * gradient) + self.g.conjugate(share * self.price)
+        dual = self.h.conjugate(-share * gradient) + self.g.conjugate(share * self.multiplier)
         return max(objective + dual, 0.0)
 
-    def iterate(self, x: Array, subgradient: Array, z: Array, price: Array, step: float) -> Iterate:
-        """The point x with h's subgradient there, and g's `price` at z, which is near ``A x``."""
-        self.price, image = price, self.image(x)
+    def iterate(
+        self, x: Array, subgradient: Array, z: Array, multiplier: Array, step: float
+    ) -> Iterate:
+        """The point x with h's subgradient there, and g's at z, which is near ``A x``."""
+        self.multiplier = multiplier
+        image = self.image(x)
         size = max(norm(z), self.gain * norm(x))
         self.peak = max(self.peak, size)
-        own, miss = self.h(x), norm(image - z)
-        split, whole = own + self.g(z), own + self.g(image)
-        slack = norm(price) * miss + (abs(whole - split) if whole < math.inf else 0.0)
-        return Iterate(
-            x,
-            whole if whole < math.inf else split,
-            self.pull_back(price),
-            subgradient,
-            step,
-            (self.h.error + self.g.error / self.gain) / step,
-            miss and miss / max(size, MEMORY * self.peak),
-            slack,
-        )
+        distance = norm(image - z)
+        miss = distance / max(size, PEAK_SHARE * self.peak) if distance else 0.0
+        own = self.h(x)
+        objective, slack = own + self.g(z), norm(multiplier) * distance
+        if (whole := own + self.g(image)) < math.inf:
+            slack += abs(whole - objective)
+            objective = whole
+        error = (self.h.error + self.g.error / self.gain) / step
+        gradient = self.adjoint(multiplier)
+        return Iterate(x, objective, gradient, subgradient, step, error, miss, slack)
 
 
 class _GraphStep:
@@ -90,9 +104,10 @@ class _GraphStep:
 
     def __init__(self, split: Split, x: Array, metric: Array) -> None:
         self.split, self.x, self.metric = split, x, metric
-        self.step, self.hessian, f = math.nan, Hessian(), split.h
-        if f.quadratic:
-            matrix = f.hessian(x)
+        self.step = math.nan  # that the system was made for
+        self.hessian = Hessian()
+        if split.h.quadratic:
+            matrix = split.h.hessian(x)
             self.hessian = (
                 Hessian(product=matrix.dot) if _checks.is_operator(matrix) else Hessian(matrix)
             )
@@ -103,36 +118,33 @@ class _GraphStep:
         weights = self.metric / step
         if step != self.step:
             self.step, self.system = step, self._system(weights)
-        forces = weights * (np.append(x, split.image(x)) - target)
-        slopes = forces[:n] + split.pull_back(forces[n:])
+        multipliers = weights * (np.append(x, split.image(x)) - target)
+        gradient = multipliers[:n] + split.adjoint(multipliers[n:])
         if split.h.quadratic:
-            slopes += split.h.gradient(x)
-        self.x = x - self.system.solve(slopes, 1e-3)
+            gradient += split.h.gradient(x)
+        self.x = x - self.system.solve(gradient, CONJUGATE_REDUCTION)
         return np.append(self.x, split.image(self.x))
 
     def _system(self, weights: Array) -> System:
         n = len(self.x)
         diagonal = weights[:n]
         if self.hessian.matrix is not None:
-            diagonal = diagonal + 1e-12 * self.hessian.matrix.diagonal()
+            diagonal = diagonal + DAMPING * self.hessian.matrix.diagonal()
         return System(self.hessian, diagonal, self.split.A, weights[n:])
 
 
 class _SmoothStep:
-    """The prox of a smooth function by gradient steps from the last one.
+    """The prox of a smooth function by gradient steps from the last one."""
 
-    Each call cuts its error a hundredfold, so the errors shrink as the iterates settle.
-    """
-
-    def __init__(self, f: Term, x: Array, curvature: float) -> None:
+    def __init__(self, f: Summand, x: Array, curvature: float) -> None:
         self.f, self.x, self.step = f, x, 1 / (curvature or 1.0)
 
     def __call__(self, target: Array, step: float) -> Array:
         size = len(target)
         tie = Prox(size, lambda v, short: v + (target - v) * (short / (short + step)))
         loop = GradientLoop(Smooth(size, self.f.evaluate), tie, self.x, np.ones(size), self.step)
-        loop.run(MOST_INNER, 1e-2)
-        self.x, self.step = loop.x, min(loop.step, 1e6 * step)
+        loop.run(MOST_INNER, GRADIENT_REDUCTION)
+        self.x, self.step = loop.x, min(loop.step, MOST_RATIO * step)
         return self.x
 
 
@@ -140,28 +152,34 @@ class Splitting:
     """One solve. `rho`, the penalty on ``A x - z``, is kept if given, and otherwise adapts."""
 
     def __init__(
-        self, f: Term, g: Term, A: Any, x: Array, rho: float | None, relaxation: float
+        self, f: Summand, g: Summand, A: Any, x: Array, rho: float | None, relaxation: float
     ) -> None:
-        self.f, self.g, self.split, n = f, g, Split(f, g, A), len(x)
-        gradient, gain = f.evaluate(x)[1] if f.smooth else None, self.split.gain
+        self.f, self.g = f, g
+        self.split = Split(f, g, A)
+        gradient = f.evaluate(x)[1] if f.smooth else None
         self.curvature = 0.0 if gradient is None else f.curvature(x, gradient)
-        self.prox: Callable[[Array, float], Array] = f.prox
+        prox: Callable[[Array, float], Array] = f.prox
         if f.iterative and gradient is not None and not hasattr(f.function, "hessian"):
-            self.prox = _SmoothStep(f, x, self.curvature)
+            prox = _SmoothStep(f, x, self.curvature)
+        n = len(x)
         if A is None:
-            z, metric, self.first, self.second = x, np.ones(n), Prox(n, self.prox), g.oracle()
+            z, metric = x, np.ones(n)
+            self.x_step, self.z_step = Prox(n, prox), g.oracle()
             self.mirror = Split(g, f, None)
         else:
-            z, weight = np.append(x, self.split.image(x)), gain**2 * (LOOSE if f.quadratic else 1.0)
+            z = np.append(x, self.split.image(x))
+            weight = self.split.gain**2 * (LOOSE if f.quadratic else 1.0)
             metric = np.append(np.full(n, weight), np.ones(g.size))
-            self.first = Prox(len(z), _GraphStep(self.split, x, metric))
-            own = Prox(n, lambda v, step: v if f.quadratic else self.prox(v, step / weight))
-            self.second = Stack(own, g.oracle())
+            self.x_step = Prox(len(z), _GraphStep(self.split, x, metric))
+            own = Prox(n, lambda v, step: v if f.quadratic else prox(v, step / weight))
+            self.z_step = Stack(own, g.oracle())
         first = rho or self._first_rho(x)
+        self.limits = (rho, rho) if rho else (first / RHO_RANGE, first * RHO_RANGE)
+        self.state = AdmmState(
+            z, np.zeros(len(z)), metric, first, self.limits, relaxation=relaxation
+        )
         self.anderson = None if rho else Anderson(len(z))
-        self.checked = False
-        self.limits = (rho or 1e-40 * first, rho or 1e40 * first)
-        self.state = AdmmState(z, np.zeros(len(z)), metric, first, self.limits, False, relaxation)
+        self.feasibility_checked = False
 
     def _first_rho(self, x: Array) -> float:
         gain = self.split.gain
@@ -178,26 +196,27 @@ class Splitting:
         """
         state, roots = self.state, np.sqrt(self.state.metric)
         s = anderson.next(roots * before, roots * (state.z + state.u - before)) / roots
-        state.z[:] = self.second(s, 1 / state.rho)
+        state.z[:] = self.z_step(s, 1 / state.rho)
         state.u[:] = s - state.z
 
-    def report(self) -> tuple[Problem, Iterate]:
+    def report(self) -> tuple[Objective, Iterate]:
         """The present point, and the problem as seen from the term whose prox produced it."""
         f, g, split, state = self.f, self.g, self.split, self.state
-        z, prices, n = state.z.copy(), state.rho * state.metric * state.u, f.size
-        x, step = z[:n], 1 / (state.rho * split.gain**2 + self.curvature)
+        z, n = state.z.copy(), f.size
+        multipliers = state.rho * state.metric * state.u
+        step = 1 / (state.rho * split.gain**2 + self.curvature)
         if split.A is not None:
-            forces = f.gradient(x) if f.smooth else prices[:n]
-            return split, split.iterate(x, forces, z[n:], prices[n:], step)
-        if f.smooth and (found := f.evaluate(z))[1] is not None:
-            return Composite(f, g), Iterate(
-                z, found[0] + g(z), found[1], prices, step, g.error / step
-            )
+            subgradient = f.gradient(z[:n]) if f.smooth else multipliers[:n]
+            return split, split.iterate(z[:n], subgradient, z[n:], multipliers[n:], step)
+        value, gradient = f.evaluate(z) if f.smooth else (math.inf, None)
+        if gradient is not None:
+            point = Iterate(z, value + g(z), gradient, multipliers, step, g.error / step)
+            return Composite(f, g), point
         # Whichever of the two points lies in both domains is the one to report.
-        x, forces = state.x.copy(), state.rho * (state.target - state.x)
+        x, subgradient = state.x.copy(), state.rho * (state.target - state.x)
         if f(z) == math.inf and g(x) < math.inf:
-            return split, split.iterate(x, forces, z, prices, step)
-        return self.mirror, self.mirror.iterate(z, prices, x, forces, step)
+            return split, split.iterate(x, subgradient, z, multipliers, step)
+        return self.mirror, self.mirror.iterate(z, multipliers, x, subgradient, step)
 
     def shortfall(self) -> float:
         state, size = self.state, self.g.size
@@ -205,15 +224,15 @@ class Splitting:
 
     def adapt(self, before: Array) -> None:
         f, state = self.f, self.state
-        # Past these limits one of z and u would be lost in the round-off of the other.
         ratio = state.norm(state.u) / (state.norm(state.z) or math.inf) or 1.0
-        low, high = state.rho * min(1e-6 * ratio, 1), state.rho * max(1e6 * ratio, 1)
+        low = state.rho * min(ratio / MOST_RATIO, 1)
+        high = state.rho * max(ratio * MOST_RATIO, 1)
         state.limits = max(low, self.limits[0]), min(high, self.limits[1])
         if state.adapt() and self.anderson is not None:
             self.anderson.forget()
         elif self.anderson is not None and state.count >= SLOW:
             self.extrapolate(self.anderson, before)
-        if f.smooth and not f.quadratic and state.count % 10 == 0:
+        if f.smooth and not f.quadratic and state.count % CURVATURE_INTERVAL == 0:
             if (gradient := f.evaluate(x := state.z[: f.size])[1]) is not None:
                 self.curvature = f.curvature(x, gradient)
 
@@ -221,24 +240,26 @@ class Splitting:
         """Under contradictory constraints the miss tends to a constant. That is only a hint."""
         f, g, A = self.f, self.g, self.split.A
         if (problem := regression.stated(f, g, A)) is None:
-            raise_if_apart(f, g, A, x, 4 * self.state.count)
-        elif not self.checked:
-            self.checked = True
+            raise_if_apart(f, g, A, x, HYPERPLANE_STEPS * self.state.count)
+        elif not self.feasibility_checked:
+            self.feasibility_checked = True
             regression.raise_if_disjoint(f, g, problem[1])
 
     def solve(self, options: Options) -> Result:
-        split, state, least = self.split, self.state, math.inf
-        judge, due = Judge(split, options, MAX_ITER, patience=100), FIRST_SUSPICION
+        state = self.state
+        judge = Judge(self.split, options, *LINEAR_LIMITS)
+        due, last_miss = FIRST_SUSPICION, math.inf
         while True:
             before = state.z + state.u
-            judge.driver.n_iter += state.run(self.first, self.second, 1)
+            judge.driver.n_iter += state.run(self.x_step, self.z_step, 1)
             judge.problem, point = self.report()
             if not judge.proceed(point, self.shortfall):
                 return judge.result()
             if state.count == due:
-                if point.miss > max(0.5 * least, SLACK) and not judge.problem(point.x) < math.inf:
+                stalled = point.miss > max(last_miss / 2, SLACK)
+                if stalled and not judge.problem(point.x) < math.inf:
                     self.raise_if_infeasible(point.x)
-                least, due = point.miss, 2 * due
+                due, last_miss = 2 * due, point.miss
             for term in (self.f, self.g):
                 if term.inexact:
                     term.tighten(state.count, state.norm(state.z + state.u - before))
@@ -246,8 +267,8 @@ class Splitting:
 
 
 def solve(
-    f: Term,
-    g: Term,
+    f: Summand,
+    g: Summand,
     A: Any,
     x: Array,
     options: Options,
