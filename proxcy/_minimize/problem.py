@@ -22,6 +22,8 @@ ERROR_SHARE, ERROR_DECAY = 0.1, 2.1
 TRIAL_STEPS = 1e5 ** np.arange(12)
 # A step this much longer shows a move that round-off swallowed; the second, if all of it was.
 LONGER, FAR_LONGER = 1e8, 1e60
+# A gap that is negative by more than this share of its terms is not round-off.
+NEGATIVE_GAP = math.sqrt(EPS)
 
 _QUADRATICS = {functions.Zero, functions.SquaredL2, functions.LeastSquares, functions.Quadratic}
 
@@ -55,6 +57,7 @@ class Summand:
         self.users_gradient = self.smooth and any(
             type(leaf) is functions.Smooth or not is_builtin(leaf) for leaf in leaves(function)
         )
+        self.builtin = all(map(is_builtin, leaves(function)))
         self.error = 0.0  # a bound on that of the last prox
         self._first_error, self._allowed_error = 0.0, math.inf
 
@@ -161,6 +164,13 @@ class Summand:
 Term = Summand
 
 
+def sum_as_gap(terms: list[float], builtin: bool) -> float:
+    """No true gap is negative. One that is shows a user's conjugate to be wrong, and is dropped."""
+    gap = sum(terms)
+    plausible = builtin or gap >= -NEGATIVE_GAP * sum(map(abs, terms))
+    return max(gap, 0.0) if plausible and math.isfinite(gap) else math.inf
+
+
 class Objective(Protocol):
     """What the stopping rule asks of a problem. h is the function whose prox made the iterate."""
 
@@ -203,12 +213,12 @@ class Composite:
         if not (share := h.dual_share(-gradient)) > 0:
             return math.inf
         product = share * float(gradient @ x)
-        gap = max(h(x) + h.conjugate(-share * gradient) + product, 0.0)
+        gap = sum_as_gap([h(x), h.conjugate(-share * gradient), product], h.builtin)
         if share == 1 or gap == math.inf:
             return gap
         if type(g.function) is functions.LeastSquares:
             return gap + (1 - share) ** 2 * g(x)
-        return gap + max(g(x) + g.conjugate(share * gradient) - product, 0.0)
+        return gap + sum_as_gap([g(x), g.conjugate(share * gradient), -product], g.builtin)
 
     def start(self, x: Array) -> tuple[Array, float, Array]:
         """`x`, or failing that its prox, with g's value and gradient there."""

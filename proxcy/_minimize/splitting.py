@@ -18,7 +18,7 @@ from proxcy._minimize.better_point import PEAK_SHARE
 from proxcy._minimize.gradient import LINEAR_LIMITS
 from proxcy._minimize.hyperplane import raise_if_apart
 from proxcy._minimize.judge import Judge
-from proxcy._minimize.problem import Composite, Iterate, Objective, Summand
+from proxcy._minimize.problem import Composite, Iterate, Objective, Summand, sum_as_gap
 from proxcy._minimize.result import Result
 from proxcy._numerics.anderson import Anderson
 from proxcy._numerics.constants import SLACK
@@ -76,8 +76,8 @@ class Split:
         objective = self(x)
         if not objective < math.inf or not (share := self.h.dual_share(-gradient)) > 0:
             return math.inf
-        dual = self.h.conjugate(-share * gradient) + self.g.conjugate(share * self.multiplier)
-        return max(objective + dual, 0.0)
+        conjugates = self.h.conjugate(-share * gradient), self.g.conjugate(share * self.multiplier)
+        return sum_as_gap([objective, *conjugates], self.h.builtin and self.g.builtin)
 
     def iterate(
         self, x: Array, subgradient: Array, z: Array, multiplier: Array, step: float

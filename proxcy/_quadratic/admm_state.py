@@ -34,7 +34,7 @@ def weighted_norm(v: Array, image: Array) -> float:
     first, second = norm(v) or 1.0, norm(image) or 1.0
     if not max(first, second) < math.inf:
         return math.inf
-    cosine = max(np.vdot(v / first, image / second), 0.0)
+    cosine = max(float(np.vdot(v / first, image / second)), 0.0)
     return math.sqrt(cosine) * math.sqrt(first) * math.sqrt(second)
 
 
