@@ -1,12 +1,19 @@
 import gc
 import os
+from pathlib import Path
 
+import numpy  # noqa: F401  (loads its BLAS)
 import pytest
 from hypothesis import HealthCheck, Phase, settings
+from threadpoolctl import ThreadpoolController
 
-# OpenBLAS's idle threads spin for a tenth of a second after every call, on the cores that the
-# other workers need. This, read when NumPy is imported, puts them to sleep and keeps their number.
+# BLAS's threads wait by spinning, on the cores that the other workers need. So in the processes
+# started from here idle ones sleep, and NumPy's own BLAS, which computes the references, has one
+# thread. SciPy's keeps its number, from which proxcy takes the size of its pool.
 os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+for blas in ThreadpoolController().select(user_api="blas").lib_controllers:
+    if Path(blas.filepath).parent.name == "numpy.libs":
+        blas.set_num_threads(1)
 
 _common = {"deadline": None, "database": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=40, derandomize=True, **_common)
