@@ -11,12 +11,19 @@ import numpy as np
 
 from proxcy._kernels import banded, projections
 from proxcy._numerics.constants import EPS
+from proxcy._numerics.roots import RESOLUTION, Bracket
 from proxcy._quadratic.banded_box import BoxProblem
 from proxcy._quadratic.interior import dot
 from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 
-NO_FACE: Array = np.empty(0)
+# Newton's method needs a few trials. After NEWTON_TRIALS every other one bisects, and MAX_TRIALS
+# lets those close the bracket.
+NEWTON_TRIALS, MAX_TRIALS = 15, 200
+GROWTH = 4  # Steps that achieve nothing lengthen by this factor, until the face changes.
+NEAR_SPHERE = 1e-6  # Within this share of the radius, Newton's step is as good as exact.
+STATIONARY = 1e-11  # The most that a diagonal prox step may move an answer, relative to its size.
+LANDED = 1e-13  # The round-off in the constraint's value, relative to the terms summed in it.
 
 
 def solve_banded(
@@ -30,7 +37,8 @@ def solve_banded(
         # Centred near the answer, a far-off x costs one rounding rather than one at each step.
         centre = terms.diagonal_prox(x, band[0])[0]
         g = terms.l2 * centre - banded.descent(band, x, g, centre, np.empty(len(x)))
-        band, x, start = band.copy(), centre, start if warm else centre
+        x, start = centre, start if warm else centre
+        band = band.copy()
         band[0] += terms.l2
     problem = BoxProblem(band, x, g, terms.l1, terms.lower, terms.upper)
     if terms.constraint is None:
@@ -40,11 +48,18 @@ def solve_banded(
 
 
 class _Search:
+    """Finds the multiplier at which the constraint's excess over its level is zero."""
+
     def __init__(self, terms: Terms, problem: BoxProblem) -> None:
         self.terms, self.problem = terms, problem
         self.diagonal, self.g = problem.band[0].copy(), problem.g
+        self.sphere = terms.constraint == "l2_radius"
+        self.bracket: Bracket[tuple[Array, float]] = Bracket()
+        self.growth = 1.0
+        # The face and the excess that the last step left, if that step was Newton's.
+        self.previous: tuple[Array, float] | None = None
 
-    def price(self, multiplier: float) -> None:
+    def set_multiplier(self, multiplier: float) -> None:
         problem = self.problem
         assert self.g is not None
         if self.terms.constraint == "total":
@@ -70,7 +85,7 @@ class _Search:
 
     def estimate(self, z: Array) -> tuple[Array, float]:
         """The solution and multiplier if H were its diagonal from z onwards."""
-        self.price(0.0)
+        self.set_multiplier(0.0)
         target = z + self.problem.downhill(z) / self.diagonal
         return self.terms.diagonal_prox(target, self.diagonal)
 
@@ -78,61 +93,75 @@ class _Search:
         assert self.g is not None
         root = np.sqrt(self.diagonal)
         sizes = root * (np.abs(z) + np.abs(self.problem.x)) + np.abs(self.g) / root
-        return bool(np.max(root * np.abs(self.estimate(z)[0] - z)) <= 1e-11 * sizes.max())
+        return bool(np.max(root * np.abs(self.estimate(z)[0] - z)) <= STATIONARY * sizes.max())
 
     def run(self, start: Array, warm: bool) -> tuple[Array, bool]:
-        problem, level = self.problem, self.terms.level
-        ball, sphere = self.terms.constraint != "total", self.terms.constraint == "l2_radius"
-        least = 0.0 if ball else -np.inf
-        low, high = -np.inf, np.inf
+        problem, bracket = self.problem, self.bracket
+        least = -np.inf if self.terms.constraint == "total" else 0.0
         multiplier = self.estimate(start)[1] if warm else 0.0
-        ends: dict[bool, tuple[Array, float]] = {}
-        last_face, last_excess, growth = NO_FACE, np.inf, 1.0
-        for trial in range(200):
-            self.price(multiplier)
-            solved, z = problem.solve(start), problem.z
-            normal = self.normal(z)
-            excess, mass = self.excess(normal, z)
+        z = start
+        for trial in range(MAX_TRIALS):
+            self.set_multiplier(multiplier)
+            solved = problem.solve(z)
+            normal = self.normal(problem.z)
+            excess, magnitude = self.excess(normal, problem.z)
             if excess <= 0 and multiplier == least:
-                return z + 0.0, solved
+                return problem.z + 0.0, solved
+            z = problem.z.copy()
+            bracket.narrow(multiplier, (z, excess), too_low=excess > 0)
+            # As the multiplier rises, z falls along `drift` and the excess at `rate`.
             drift = banded.solve(problem.factors, normal, np.empty(len(z)))
             rate = dot(normal, drift)
-            low, high = (multiplier, high) if excess > 0 else (low, multiplier)
-            start = z.copy()
-            ends[excess > 0] = start, excess
-            # Newton's step is exact on a face, so an excess that survives it there is round-off.
-            stalled = abs(excess) > last_excess / 2 and np.array_equal(problem.face(), last_face)
-            unresolved = abs(excess) <= 4 * EPS * max(mass, rate * abs(multiplier))
-            closed = high - low <= 4 * EPS * abs(multiplier)
-            if unresolved or closed or (stalled and (not sphere or abs(excess) < 1e-6 * level)):
-                landed = self.land(
-                    z - drift * (excess / rate) if rate > 0 else z, problem.side == 0
-                )
-                if self.optimal(landed):
+            stalled = self.stalled(excess)
+            magnitude = max(magnitude, rate * abs(multiplier))
+            if bracket.closed() or self.is_round_off(excess, magnitude, stalled):
+                moved = z - drift * (excess / rate) if rate > 0 else z
+                if self.optimal(landed := self.land(moved, problem.side == 0)):
                     return landed, solved
-                if closed:
+                if bracket.closed():
                     break
-            if rate > 0:
-                # For the sphere, the step on 1 / norm(z), which is nearly linear.
-                step, growth = (
-                    excess / rate / (level if sphere else 1),
-                    4 * growth if stalled else 1,
-                )
-            else:
-                step, growth = growth * (self.estimate(z)[1] - multiplier), 4 * growth
-            step = np.copysign(max(abs(step), growth * EPS * abs(multiplier)), excess)
-            multiplier = max(multiplier + step, least)
-            last_face, last_excess = problem.face() if rate > 0 else NO_FACE, abs(excess)
-            if not low < multiplier < high or (trial > 15 and trial % 2 and high - low < np.inf):
-                if high - low == np.inf:
-                    break
-                multiplier, last_face = low / 2 + high / 2, NO_FACE
-        if len(ends) == 2:
-            # A nearly singular H lets z leap between neighbouring multipliers. Both ends then
-            # minimise the same Lagrangian, and so do the points between them.
-            (above, over), (below, under) = ends[True], ends[False]
+            multiplier = max(multiplier + self.step(multiplier, excess, rate, stalled), least)
+            bisection_due = trial > NEWTON_TRIALS and trial % 2 == 1
+            if bracket.bounded() and (bisection_due or multiplier not in bracket):
+                multiplier = bracket.low / 2 + bracket.high / 2
+                self.previous = None
+            elif multiplier not in bracket:
+                break
+        return self.interpolate(z)
+
+    def stalled(self, excess: float) -> bool:
+        """Whether Newton's step stayed on its face, and yet did not halve the excess."""
+        if self.previous is None:
+            return False
+        face, before = self.previous
+        return abs(excess) > abs(before) / 2 and np.array_equal(self.problem.face(), face)
+
+    def is_round_off(self, excess: float, magnitude: float, stalled: bool) -> bool:
+        """Where Newton's step is exact on a face, an excess that survives it is round-off too."""
+        exact = not self.sphere or abs(excess) < NEAR_SPHERE * self.terms.level
+        return abs(excess) <= RESOLUTION * magnitude or (stalled and exact)
+
+    def step(self, multiplier: float, excess: float, rate: float, stalled: bool) -> float:
+        """Newton's step, or the diagonal's estimate where the face gives no derivative."""
+        if rate > 0:
+            # For the sphere, the step on 1 / norm(z), which is nearly linear.
+            step = excess / rate / (self.terms.level if self.sphere else 1)
+            self.growth = GROWTH * self.growth if stalled else 1
+            self.previous = self.problem.face(), excess
+        else:
+            step = self.growth * (self.estimate(self.problem.z)[1] - multiplier)
+            self.growth *= GROWTH
+            self.previous = None
+        return np.copysign(max(abs(step), self.growth * EPS * abs(multiplier)), excess)
+
+    def interpolate(self, z: Array) -> tuple[Array, bool]:
+        """A nearly singular H lets z leap between neighbouring multipliers. Both ends of the
+        bracket then minimise the same Lagrangian, and so do the points between them.
+        """
+        if self.bracket.at_low and self.bracket.at_high:
+            (above, over), (below, under) = self.bracket.at_low, self.bracket.at_high
             z = above + over / (over - under) * (below - above)
-        landed = self.land(z, (z == 0) | (z == problem.lower) | (z == problem.upper))
+        landed = self.land(z, (z == 0) | (z == self.problem.lower) | (z == self.problem.upper))
         return landed, self.optimal(landed)
 
     def land(self, z: Array, held: Array) -> Array:
@@ -141,7 +170,7 @@ class _Search:
         lower, upper = np.where(held, z, terms.lower), np.where(held, z, terms.upper)
         for candidate in (replace(terms, lower=lower, upper=upper), terms):
             landed = candidate.diagonal_prox(z, self.diagonal)[0]
-            excess, mass = self.excess(self.normal(landed), landed)
-            if abs(excess) <= 1e-13 * mass:
+            excess, magnitude = self.excess(self.normal(landed), landed)
+            if abs(excess) <= LANDED * magnitude:
                 break
         return landed + 0.0
