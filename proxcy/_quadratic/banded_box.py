@@ -17,6 +17,7 @@ import numpy as np
 from proxcy._kernels import banded
 from proxcy._numerics.constants import EPS
 from proxcy._quadratic.interior import CentralPath, dot
+from proxcy._terms.terms import signed_interval
 from proxcy._typing import Array
 
 Values: TypeAlias = Array | float
@@ -134,9 +135,8 @@ class BoxProblem:
         faces = set()
         for _ in range(SPARE_STEPS + STEPS_PER_ENTRY * len(self.z)):
             step = self.newton_step().copy()
-            kinked = self.side * (self.l1 > 0)
-            low = np.where(kinked > 0, np.maximum(self.lower, 0), self.lower)
-            high = np.where(kinked < 0, np.minimum(self.upper, 0), self.upper)
+            kinked = (self.side != 0) & (self.l1 > 0)
+            low, high = signed_interval(self.lower, self.upper, kinked, self.side)
             edge = np.where(step > 0, high, low)
             with np.errstate(all="ignore"):
                 limits = np.where(step != 0, (edge - self.z) / step, np.inf)

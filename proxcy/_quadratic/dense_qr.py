@@ -15,7 +15,7 @@ from proxcy._numerics.roots import RESOLUTION
 from proxcy._numerics.threads import check_cancelled
 from proxcy._quadratic.dense import Minimum, within_sphere
 from proxcy._terms.lifting import Lifting
-from proxcy._terms.terms import Multipliers, Terms
+from proxcy._terms.terms import Multipliers, Terms, signed_interval
 from proxcy._typing import Array
 
 # Each variable may enter and leave twice, with some steps to spare on a small problem.
@@ -126,9 +126,7 @@ class _ActiveSet:
     def advance(self, members: Array, step: Array, longest: float, linear: Array) -> float:
         """Follow `step` until a variable meets an end, and hold it there. Returns the length."""
         w, units = self.w[members], self.units[members]
-        kinked = self.l1 > 0
-        low = np.where(kinked & (self.signs > 0), np.maximum(self.lower, 0), self.lower)
-        high = np.where(kinked & (self.signs < 0), np.minimum(self.upper, 0), self.upper)
+        low, high = signed_interval(self.lower, self.upper, self.l1 > 0, self.signs)
         ends = np.where(step > 0, high[members], low[members])
         moving = np.abs(step) > NOISE * np.abs(step).max(initial=0)
         limits = np.full(len(members), np.inf)

@@ -73,7 +73,7 @@ def _rows_on_face(face: Terms, coef: Array, free: Array) -> tuple[Array, Array, 
     if rows is None:
         return np.zeros((0, len(free))), NOTHING, NOTHING, NOTHING
     values = rows.matrix @ coef
-    round_off = rows.blur(coef)
+    round_off = rows.tolerances(coef)
     held = (rows.l1 > 0) | (values <= rows.lower + round_off) | (values >= rows.upper - round_off)
     low, high = np.where(held, values, rows.lower), np.where(held, values, rows.upper)
     return rows.dense()[:, free], values, low, high
