@@ -141,7 +141,7 @@ def descent(cnp.ndarray band, cnp.ndarray x, cnp.ndarray g, cnp.ndarray z, cnp.n
     cdef Py_ssize_t n = length(x), b = bandwidth(band, n), block, start, stop, i, k
     cdef const double* matrix = doubles(band, n)
     cdef const double* centre = doubles(x, n)
-    cdef const double* slope = doubles_or_null(g, n)
+    cdef const double* gradient = doubles_or_null(g, n)
     cdef const double* point = doubles(z, n)
     cdef const double* row
     cdef double* result = doubles(out, n)
@@ -156,13 +156,13 @@ def descent(cnp.ndarray band, cnp.ndarray x, cnp.ndarray g, cnp.ndarray z, cnp.n
                     result[i] += row[i] * (centre[i + k] - point[i + k])
                 for i in range(max(start, k), stop):
                     result[i] += row[i - k] * (centre[i - k] - point[i - k])
-            if slope != NULL:
+            if gradient != NULL:
                 for i in range(start, stop):
-                    result[i] -= slope[i]
+                    result[i] -= gradient[i]
     return out
 
 
-cdef double descent_noise(
+cdef double descent_round_off(
     Py_ssize_t b, Py_ssize_t n, const double* band, const double* x, const double* z, Py_ssize_t i
 ) noexcept nogil:
     """The round-off in entry i of H (x - z)."""
@@ -175,14 +175,14 @@ cdef double descent_noise(
 
 def revise_face(
     cnp.ndarray band, cnp.ndarray x, l1, lower, upper,
-    cnp.ndarray downhill, cnp.ndarray z, cnp.ndarray side, cnp.ndarray extra, double blur,
+    cnp.ndarray downhill, cnp.ndarray z, cnp.ndarray side, cnp.ndarray extra, double tolerance,
 ):
     """One exchange of an active-set method for L1 + box; return the number of entries moved.
 
     `side` is 0 for an entry held at a bound or at the kink, else the sign of the piece that it is
     free in. A free entry that has left its piece is put back on the edge and held. A held entry
-    whose `downhill` force beats the L1 weight is freed. `extra` gets inf where held, else 0.
-    Violations below `blur`, in the units that make H's diagonal 1, do not count.
+    whose gradient, minus `downhill`, beats the L1 weight is freed. `extra` is inf where held, or 0.
+    Violations below `tolerance`, in the units that make H's diagonal 1, do not count.
     """
     cdef Py_ssize_t n = length(x), b = bandwidth(band, n), i, moved = 0
     cdef Values weights = read_values(l1, n, 0)
@@ -190,7 +190,7 @@ def revise_face(
     cdef Values ceilings = read_values(upper, n, INFINITY)
     cdef const double* matrix = doubles(band, n)
     cdef const double* centre = doubles(x, n)
-    cdef const double* force = doubles(downhill, n)
+    cdef const double* rate = doubles(downhill, n)
     cdef double* point = doubles(z, n)
     cdef double* sides = doubles(side, n)
     cdef double* held = doubles(extra, n)
@@ -206,13 +206,13 @@ def revise_face(
                     excess = max(low - point[i], point[i] - high)
                     point[i] = low if point[i] < low else high
                     sides[i] = 0
-                    moved += blur == 0 or excess * sqrt(matrix[i]) > blur
+                    moved += tolerance == 0 or excess * sqrt(matrix[i]) > tolerance
             else:
-                up = force[i] - (weight if point[i] >= 0 else -weight) if point[i] < high else 0
-                down = -force[i] - (weight if point[i] <= 0 else -weight) if point[i] > low else 0
+                up = rate[i] - (weight if point[i] >= 0 else -weight) if point[i] < high else 0
+                down = -rate[i] - (weight if point[i] <= 0 else -weight) if point[i] > low else 0
                 excess = max(up, down) - 4 * DBL_EPSILON * weight
                 if excess > 0 and excess > (
-                    descent_noise(b, n, matrix, centre, point, i) + blur * sqrt(matrix[i])
+                    descent_round_off(b, n, matrix, centre, point, i) + tolerance * sqrt(matrix[i])
                 ):
                     sides[i] = 1 if point[i] > 0 or (point[i] == 0 and up > 0) else -1
                     moved += 1
@@ -221,8 +221,8 @@ def revise_face(
 
 
 def sparse_bandwidth(cnp.ndarray indptr, cnp.ndarray columns, cnp.ndarray values):
-    """How far from the diagonal the non-zeros of a checked CSR or CSC matrix reach."""
-    cdef Py_ssize_t n = length(indptr) - 1, i, k, reach = 0
+    """The bandwidth of a checked CSR or CSC matrix."""
+    cdef Py_ssize_t n = length(indptr) - 1, i, k, widest = 0
     cdef const Py_ssize_t* starts = indices(indptr, 1)
     cdef const Py_ssize_t* others = indices(columns, starts[n])
     cdef const double* entries = doubles(values, starts[n])
@@ -230,8 +230,8 @@ def sparse_bandwidth(cnp.ndarray indptr, cnp.ndarray columns, cnp.ndarray values
         for i in range(n):
             for k in range(starts[i], starts[i + 1]):
                 if entries[k] != 0:
-                    reach = max(reach, others[k] - i, i - others[k])
-    return reach
+                    widest = max(widest, others[k] - i, i - others[k])
+    return widest
 
 
 def sparse_bands(cnp.ndarray indptr, cnp.ndarray columns, cnp.ndarray values, Py_ssize_t b):

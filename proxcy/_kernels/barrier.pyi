@@ -8,7 +8,7 @@ def correct(
     target: float,
     trust: float,
     change: Array,
-    force: Array,
+    correction: Array,
 ) -> None: ...
 def complete(slack: Array, multiplier: Array, direction: Array, change: Array) -> float: ...
 def advance(

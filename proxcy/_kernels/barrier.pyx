@@ -65,18 +65,18 @@ def predict(cnp.ndarray slack, cnp.ndarray multiplier, cnp.ndarray direction):
 
 def correct(
     cnp.ndarray slack, cnp.ndarray multiplier, cnp.ndarray direction, double target, double trust,
-    cnp.ndarray change, cnp.ndarray force,
+    cnp.ndarray change, cnp.ndarray correction,
 ):
-    """Write each bound's push towards slack * multiplier = target, and their net `force`.
+    """Write each multiplier's `change` towards slack * multiplier = target, and their net sum.
 
-    The push allows for `trust` times the second-order term of the predicted `direction`.
+    The change allows for `trust` times the second-order term of the predicted `direction`.
     """
     cdef Py_ssize_t n = length(direction), block, row, start, stop, i
     cdef const double* s = doubles(slack, 2 * n)
     cdef const double* m = doubles(multiplier, 2 * n)
     cdef const double* step = doubles(direction, n)
-    cdef double* push = doubles(change, 2 * n)
-    cdef double* net = doubles(force, n)
+    cdef double* dm = doubles(change, 2 * n)
+    cdef double* net = doubles(correction, n)
     cdef double inverse, ratio
     with nogil:
         for block in range(blocks(n)):
@@ -85,11 +85,11 @@ def correct(
                 for i in range(start, stop):
                     inverse = 1 / s[row * n + i]
                     ratio = (1 - 2 * row) * step[i] * inverse
-                    push[row * n + i] = (
+                    dm[row * n + i] = (
                         target * inverse + trust * m[row * n + i] * ratio * (1 + ratio)
                     )
             for i in range(start, stop):
-                net[i] = push[i] - push[n + i]
+                net[i] = dm[i] - dm[n + i]
 
 
 def complete(cnp.ndarray slack, cnp.ndarray multiplier, cnp.ndarray direction, cnp.ndarray change):
@@ -98,7 +98,7 @@ def complete(cnp.ndarray slack, cnp.ndarray multiplier, cnp.ndarray direction, c
     cdef const double* s = doubles(slack, 2 * n)
     cdef const double* m = doubles(multiplier, 2 * n)
     cdef const double* step = doubles(direction, n)
-    cdef double* push = doubles(change, 2 * n)
+    cdef double* dm = doubles(change, 2 * n)
     cdef double limits[BLOCK]
     cdef double ratio
     with nogil:
@@ -109,8 +109,8 @@ def complete(cnp.ndarray slack, cnp.ndarray multiplier, cnp.ndarray direction, c
                 for k in range(min(<Py_ssize_t> BLOCK, n - start)):
                     i = row * n + start + k
                     ratio = (1 - 2 * row) * step[start + k] / s[i]
-                    push[i] -= m[i] * (1 + ratio)
-                    limits[k] = larger(-push[i] / m[i], larger(-ratio, limits[k]))
+                    dm[i] -= m[i] * (1 + ratio)
+                    limits[k] = larger(-dm[i] / m[i], larger(-ratio, limits[k]))
     return lane_max(limits)
 
 
@@ -123,7 +123,7 @@ def advance(
     cdef double* s = doubles(slack, 2 * n)
     cdef double* m = doubles(multiplier, 2 * n)
     cdef const double* step = doubles(direction, n)
-    cdef const double* push = doubles(change, 2 * n)
+    cdef const double* dm = doubles(change, 2 * n)
     cdef double* theta = doubles(curvature, n)
     cdef double products[BLOCK]
     with nogil:
@@ -135,7 +135,7 @@ def advance(
                 for k in range(size):
                     i = row * n + start + k
                     s[i] += (1 - 2 * row) * step_length * step[start + k]
-                    m[i] += step_length * push[i]
+                    m[i] += step_length * dm[i]
                     products[k] += larger(s[i] * m[i], 0)
             for i in range(start, start + size):
                 theta[i] = m[i] / s[i] + m[n + i] / s[n + i]

@@ -11,6 +11,13 @@ from proxcy._kernels.vector cimport clip, shrink
 
 cnp.import_array()
 
+cdef enum:
+    # Newton's method needs only a few trials. After these, every other one splits the bracket.
+    NEWTON_ON_RAMPS = 8
+    NEWTON_ON_SPHERE = 12
+    MOST_TRIALS = 200  # Enough for those splits to close any bracket.
+    MOST_SHIFTS = 24  # At 15 digits each, these span the exponents of float64.
+
 
 cdef struct Ramp:
     # The function clip((offset - m) / curvature, floor, ceiling) of the multiplier m.
@@ -90,7 +97,7 @@ cdef double find_level(
             high = multiplier
         trial += 1
         multiplier += excess / (rate + slope)
-        if not low < multiplier < high or (trial > 8 and trial % 2):
+        if not low < multiplier < high or (trial > NEWTON_ON_RAMPS and trial % 2):
             state = state * 6364136223846793005ULL + 1442695040888963407ULL
             ramp = ramps + undecided[(state >> 16) % <uint64_t> remaining]
             multiplier = ramp.offset - ramp.floor * ramp.curvature
@@ -113,7 +120,7 @@ cdef double level_ramps(
     cdef Py_ssize_t k, _
     if not isfinite(guess):
         guess = 0
-    for _ in range(24):
+    for _ in range(MOST_SHIFTS):
         shift = find_level(count, ramps, total, guess, <Py_ssize_t*> (ramps + count))
         multiplier += shift
         guess, excess, mass = 0, 0, 0
@@ -136,7 +143,7 @@ cdef inline Ramp make_ramp(
     return ramp
 
 
-cdef inline double pull(const Separable* terms, const double* x, Py_ssize_t i) noexcept nogil:
+cdef inline double shrunk(const Separable* terms, const double* x, Py_ssize_t i) noexcept nogil:
     """What is left of d x after the L1 term."""
     return shrink(at(terms.d, i) * x[i], at(terms.l1, i))
 
@@ -202,7 +209,7 @@ cdef double prox_l1_ball(
     cdef double offset, least, size, multiplier, norm = 0, fixed = 0
     # The multiplier only shrinks an entry, from its free value towards the least that it can be.
     for i in range(n):
-        offset = fabs(pull(terms, x, i))
+        offset = fabs(shrunk(terms, x, i))
         z[i] = entry_prox(terms, x, i)
         size, least = fabs(z[i]), fabs(boxed(terms, 0, i))
         norm += size
@@ -237,11 +244,11 @@ cdef double prox_l2_ball(
     Py_ssize_t n, const double* x, const Separable* terms, double radius, double guess,
     double* z, double* scratch,
 ) noexcept nogil:
-    cdef double* pulls = scratch
+    cdef double* numerators = scratch
     cdef double low = 0, high, multiplier, norm, least, value, free, clamped, rate
     cdef Py_ssize_t i, trial
     for i in range(n):
-        pulls[i] = pull(terms, x, i)
+        numerators[i] = shrunk(terms, x, i)
         z[i] = entry_prox(terms, x, i)
     if safe_norm(n, z) <= radius:
         return 0
@@ -250,11 +257,11 @@ cdef double prox_l2_ball(
     least = safe_norm(n, z)
     if least >= radius:
         return INFINITY
-    high = safe_norm(n, pulls) / (sqrt(radius - least) * sqrt(radius + least))
+    high = safe_norm(n, numerators) / (sqrt(radius - least) * sqrt(radius + least))
     multiplier = guess if 0 < guess < high else 0
-    for trial in range(200):
+    for trial in range(MOST_TRIALS):
         for i in range(n):
-            z[i] = boxed(terms, pulls[i] / (curvature(terms, i) + multiplier), i)
+            z[i] = boxed(terms, numerators[i] / (curvature(terms, i) + multiplier), i)
         norm = safe_norm(n, z)
         if norm > radius:
             low = multiplier
@@ -272,13 +279,13 @@ cdef double prox_l2_ball(
             else:
                 clamped += (z[i] / radius) * (z[i] / radius)
         multiplier += free / rate * (norm / radius * sqrt(free / (1 - clamped)) - 1)
-        if not low < multiplier <= high or (trial > 12 and trial % 2):
+        if not low < multiplier <= high or (trial > NEWTON_ON_SPHERE and trial % 2):
             multiplier = sqrt(low) * sqrt(high) if low > 0 else high / 16
     return multiplier
 
 
-cdef inline double group_pull(const Separable* terms, const double* x, Py_ssize_t i) noexcept nogil:
-    return boxed(terms, pull(terms, x, i), i)
+cdef inline double clipped(const Separable* terms, const double* x, Py_ssize_t i) noexcept nogil:
+    return boxed(terms, shrunk(terms, x, i), i)
 
 
 cdef void prox_group(
@@ -290,11 +297,11 @@ cdef void prox_group(
     cdef Py_ssize_t i, k, _
     for k in range(start, stop):
         i = k if members == NULL else members[k]
-        largest = max(largest, fabs(group_pull(terms, x, i)))
+        largest = max(largest, fabs(clipped(terms, x, i)))
         stiffest = max(stiffest, curvature(terms, i))
     if largest > 0:
         for k in range(start, stop):
-            value = group_pull(terms, x, k if members == NULL else members[k]) / largest
+            value = clipped(terms, x, k if members == NULL else members[k]) / largest
             norm += value * value
         norm = largest * sqrt(norm)
     if norm <= weight:
@@ -303,12 +310,12 @@ cdef void prox_group(
         return
     # The reciprocal of that norm is concave in t, so Newton's method climbs to the root.
     t = (norm - weight) / stiffest
-    for _ in range(100):
+    for _ in range(MOST_TRIALS):
         squares, rate = 0, 0
         for k in range(start, stop):
             i = k if members == NULL else members[k]
             scale = 1 / (curvature(terms, i) * t + weight)
-            value = group_pull(terms, x, i) * scale
+            value = clipped(terms, x, i) * scale
             squares += value * value
             rate += value * value * curvature(terms, i) * scale
         step = squares / rate * (sqrt(squares) - 1)
@@ -317,7 +324,7 @@ cdef void prox_group(
         t += step
     for k in range(start, stop):
         i = k if members == NULL else members[k]
-        z[i] = group_pull(terms, x, i) * (t / (curvature(terms, i) * t + weight))
+        z[i] = clipped(terms, x, i) * (t / (curvature(terms, i) * t + weight))
 
 
 cdef void prox_groups(

@@ -22,10 +22,21 @@ import numpy as np
 
 cnp.import_array()
 
-cdef double GROWTH = 6
+# A penalty grows by this factor, twice if its row holds over MAJOR of the mean squared residual.
+cdef double GROWTH = 6, MAJOR = 0.01
+# After MOST_GROWTHS the penalties swamp H in float64, so the rows must contradict each other.
 cdef int MOST_ROUNDS = 80, MOST_GROWTHS = 20
 # Below this many multiplications a BLAS call costs more than it saves.
 cdef double SMALL = 2e4
+# Relative residuals: a start below MET needs no first step; below CLOSE one is accepted if Newton's
+# step cannot improve it; and below TINY that step cannot change the support.
+cdef double MET = 1e-14, CLOSE = 1e-13, TINY = 1e-10
+# Dependent rows need damping. Newton's step is tried if it would leave under LEFT of the merit.
+cdef double DAMPING = 1e-10, LEFT = 1e-4
+# A step is good if it leaves under FAST of the merit. For the first EARLY rounds, while the support
+# still changes, SLOW will do for Newton's.
+cdef double FAST = 0.1, SLOW = 0.7
+cdef int EARLY = 20
 
 
 @cython.final
@@ -54,7 +65,7 @@ cdef class Lagrangian:
     cdef double* pivots
     cdef double* saved
     cdef double* travel
-    cdef double* grain
+    cdef double* scales
     cdef double* panel
     cdef double* schur
     cdef Py_ssize_t* order
@@ -80,7 +91,7 @@ cdef class Lagrangian:
         at += 6 * m
         self.saved, self.travel = at, at + 2 * n + m
         at += 3 * n + m
-        self.grain, self.panel, self.schur = at, at + n, at + n + m * n
+        self.scales, self.panel, self.schur = at, at + n, at + n + m * n
         self.inner, self.dual = ActiveSet(), Factor()
         self.inner.bind(augmented, l1, l2, lower, upper)
         self.dual.reserve(m)
@@ -135,30 +146,30 @@ cdef class Lagrangian:
         self.inner.forget()
         self.inner.refresh()
 
-    cdef void set_grain(self) noexcept nogil:
-        """Each variable is known to about eps times its `grain`, however small it is itself."""
+    cdef void set_scales(self) noexcept nogil:
+        """Each variable is known to about eps times its scale, however small it is itself."""
         cdef Py_ssize_t j
         cdef double largest = 0, curvature, size = self.inner.magnitude
         for j in range(self.primary):
             largest = max(largest, fabs(self.inner.w[j]))
-        fill(self.n, 0, self.grain)
+        fill(self.n, 0, self.scales)
         for j in range(self.primary):
             if self.inner.w[j] != 0:
                 curvature = self.hessian[j * self.n + j]
-                self.grain[j] = largest
+                self.scales[j] = largest
                 if curvature * largest * largest > size * size:
-                    self.grain[j] = size / sqrt(curvature)
+                    self.scales[j] = size / sqrt(curvature)
 
     cdef double measure(self) noexcept nogil:
         """Set the residual, and return its largest entry relative to that row's terms."""
         cdef Py_ssize_t i, j
         cdef double value, size, worst = 0
-        self.set_grain()
+        self.set_scales()
         for j in range(self.n):
-            self.grain[j] = fabs(self.inner.w[j]) + self.grain[j] / 8
+            self.scales[j] = fabs(self.inner.w[j]) + self.scales[j] / 8
         for i in range(self.m):
             value = dot(self.n, self.rows + i * self.n, self.inner.w) - self.targets[i]
-            size = dot(self.n, self.sizes + i * self.n, self.grain) + fabs(self.targets[i])
+            size = dot(self.n, self.sizes + i * self.n, self.scales) + fabs(self.targets[i])
             self.residual[i] = value
             if not fabs(value) <= worst * size:
                 worst = fabs(value) / size
@@ -188,10 +199,10 @@ cdef class Lagrangian:
                 self.n, self.rows + i * self.n, self.inner.moved
             )
         # At a degenerate vertex a variable tends to its corner without being pushed into it.
-        self.set_grain()
+        self.set_scales()
         for j in range(self.n):
             self.travel[j] = max(self.travel[j], fabs(self.inner.moved[j]))
-            w, near = self.inner.w[j], DBL_EPSILON * 8 * (self.travel[j] + self.grain[j])
+            w, near = self.inner.w[j], DBL_EPSILON * 8 * (self.travel[j] + self.scales[j])
             if w - self.inner.terms.lower[j] < near:
                 self.inner.w[j] = self.inner.terms.lower[j]
             elif self.inner.terms.upper[j] - w < near:
@@ -256,7 +267,7 @@ cdef class Lagrangian:
         # Members join in order, so the factor reads only the triangle that was formed.
         schur.entries, schur.stride = self.schur, m
         for i in range(m):
-            self.pivots[i] = self.schur[i * m + i] * (1 + 1e-10)
+            self.pivots[i] = self.schur[i * m + i] * (1 + DAMPING)
             if not self.pivots[i] > 0:
                 self.pivots[i] = 1 / self.penalties[i]
         self.dual.size = 0
@@ -266,8 +277,8 @@ cdef class Lagrangian:
         self.dual.backward(self.change)
         # Only damping answers the part of the residual that the support cannot remove.
         for i in range(m):
-            left += self.penalties[i] * (1e-10 * self.pivots[i] * self.change[i]) ** 2
-        return left < 1e-4 * self.merit()
+            left += self.penalties[i] * (DAMPING * self.pivots[i] * self.change[i]) ** 2
+        return left < LEFT * self.merit()
 
     cdef int minimise(self) except -1 nogil:
         cdef Py_ssize_t i, n = self.n, m = self.m
@@ -279,7 +290,7 @@ cdef class Lagrangian:
         worst = self.measure()
         for i in range(m):
             axpy(n, self.multipliers[i], self.rows + i * n, self.inner.gradient)
-            self.change[i] = self.penalties[i] * self.residual[i] if worst > 1e-14 else 0
+            self.change[i] = self.penalties[i] * self.residual[i] if worst > MET else 0
         solved = self.advance()
         for _round in range(MOST_ROUNDS):
             worst = self.measure()
@@ -292,30 +303,30 @@ cdef class Lagrangian:
                 memcpy(self.saved, self.inner.w, n * sizeof(double))
                 memcpy(self.saved + n, self.inner.gradient, n * sizeof(double))
                 memcpy(self.saved + 2 * n, self.multipliers, m * sizeof(double))
-                self.follow_change(worst < 1e-10)
+                self.follow_change(worst < TINY)
                 solved = self.advance()
                 self.measure()
-                if self.merit() < (0.7 if _round < 20 else 0.1) * best:
+                if self.merit() < (SLOW if _round < EARLY else FAST) * best:
                     continue
                 memcpy(self.inner.w, self.saved, n * sizeof(double))
                 memcpy(self.inner.gradient, self.saved + n, n * sizeof(double))
                 memcpy(self.multipliers, self.saved + 2 * n, m * sizeof(double))
-            if worst <= 1e-13:
+            if worst <= CLOSE:
                 return solved
             for i in range(m):
                 self.change[i] = self.penalties[i] * self.previous[i]
-            # This step must not be mistaken for round-off.
+            # The inner solver's round-off allowance must stay a hundredth of this step.
             self.inner.magnitude = min(size, 1e-2 * sqrt(before) / DBL_EPSILON)
             solved = self.advance()
             self.inner.magnitude = size
             self.measure()
-            if self.merit() > 0.1 * before:
+            if self.merit() > FAST * before:
                 if growths == MOST_GROWTHS:
                     break
                 growths += 1
                 before = self.merit()
                 for i in range(m):
-                    if 100 * m * self.penalties[i] * self.residual[i] ** 2 >= before:
+                    if m * self.penalties[i] * self.residual[i] ** 2 >= MAJOR * before:
                         self.penalties[i] *= GROWTH
                     self.penalties[i] *= GROWTH
                 self.stale, best = True, -1

@@ -44,18 +44,18 @@ cdef class Tableau:
         """Free the steepest variable that is independent of the others and would rise, if any."""
         cdef int j, best, k = self.free, rows = self.m - k, held = self.n - k
         cdef double one = 1, zero = 0, pivot, tau, aim
-        cdef double* slopes = self.scratch
+        cdef double* rates = self.scratch
         cdef double* v = self.reflector
         cdef double* residual = self.at(k, self.n)
         if rows == 0 or held == 0:
             return False
-        dgemv("T", &rows, &held, &one, self.at(k, k), &self.m, residual, &ONE, &zero, slopes, &ONE)
+        dgemv("T", &rows, &held, &one, self.at(k, k), &self.m, residual, &ONE, &zero, rates, &ONE)
         while True:
             best = 0
             for j in range(held):
-                if slopes[j] > slopes[best]:
+                if rates[j] > rates[best]:
                     best = j
-            if not slopes[best] > 0:
+            if not rates[best] > 0:
                 return False
             memcpy(v, self.at(k, k + best), rows * sizeof(double))
             dlarfg(&rows, v, v + 1, &ONE, &tau)
@@ -64,7 +64,7 @@ cdef class Tableau:
             if fabs(pivot) > 64 * DBL_EPSILON * dnrm2(&k, self.at(0, k + best), &ONE):
                 if aim / pivot > 0:
                     break
-            slopes[best] = 0
+            rates[best] = 0
         self.swap(k, k + best)
         dlarf("L", &rows, &held, v, &ONE, &tau, self.at(k, k + 1), &self.m, self.scratch)
         memset(self.at(k, k), 0, rows * sizeof(double))
@@ -110,7 +110,8 @@ cdef class Tableau:
 def solve(system, target):
     """The x >= 0 that minimises ``norm(system @ x - target)``."""
     cdef Tableau tableau = Tableau()
-    cdef Py_ssize_t m = len(target), n = system.shape[1], left = 30 * n + 100
+    cdef Py_ssize_t m = len(target), n = system.shape[1]
+    cdef Py_ssize_t left = 30 * n + 100  # The method is finite, so only a cycle takes this many.
     cdef double work = 0
     cdef bint settled = True
     tableau.m, tableau.n = system.shape
