@@ -132,11 +132,12 @@ class BoxProblem:
     def descend(self) -> bool:
         """From a feasible point, step towards each face's minimum without leaving the pieces."""
         self.enter(self.z)
+        lower, upper = np.asarray(self.lower), np.asarray(self.upper)
         faces = set()
         for _ in range(SPARE_STEPS + STEPS_PER_ENTRY * len(self.z)):
             step = self.newton_step().copy()
             kinked = (self.side != 0) & (self.l1 > 0)
-            low, high = signed_interval(self.lower, self.upper, kinked, self.side)
+            low, high = signed_interval(lower, upper, kinked, self.side)
             edge = np.where(step > 0, high, low)
             with np.errstate(all="ignore"):
                 limits = np.where(step != 0, (edge - self.z) / step, np.inf)
