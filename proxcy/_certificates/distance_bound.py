@@ -1,6 +1,6 @@
 """A gap for least-squares points whose support is too ill-conditioned to forgive round-off on.
 
-By convexity the objective falls by at most the steepest slope times the distance to an optimum.
+By convexity the objective falls by at most its steepest rate times the distance to an optimum.
 Both are in the units of the columns' norms, and the distance is their L1 norm. That distance is
 limited by the constraints, the penalty, or the shape of X.
 """
@@ -50,25 +50,29 @@ class DistanceBound:
         return float(max(least - NOISE * np.sqrt(fit.n_features), 0.0) ** 2)
 
     def gaps(
-        self, coefs: Array, gradients: Array, prices: Array, lengths: Array, objectives: Array
+        self, coefs: Array, gradients: Array, multipliers: Array, lengths: Array, objectives: Array
     ) -> Array:
         """For feasible points, a row each, of targets with these `lengths`.
 
-        `prices` are those of the rows and then of any L1 ball, and zero where one does not bind.
+        `multipliers` are the rows' and then any L1 ball's, and zero where one does not bind.
         """
         terms, norms, sizes = self.terms, self.norms, np.abs(coefs)
-        own, l1 = sizes @ norms, terms.l1 + (prices[:, -1:] if terms.l1_radius < np.inf else 0)
-        slopes = gradients + terms.l2 * coefs
+        own, l1 = sizes @ norms, terms.l1 + (multipliers[:, -1:] if terms.l1_radius < np.inf else 0)
+        gradient = gradients + terms.l2 * coefs
         summed = (lengths + own)[:, None] * self.fit.norms + l1 + terms.l2 * sizes
         if terms.rows is not None:
-            prices = prices[:, : len(terms.rows)]
-            slopes = slopes + prices @ terms.rows.matrix
-            summed += np.abs(prices) @ terms.rows.entries
-        up = np.where(coefs < terms.upper, -slopes - np.where(coefs >= 0, l1, -l1), -np.inf)
-        down = np.where(coefs > terms.lower, slopes - np.where(coefs <= 0, l1, -l1), -np.inf)
+            multipliers = multipliers[:, : len(terms.rows)]
+            gradient = gradient + multipliers @ terms.rows.matrix
+            summed += np.abs(multipliers) @ terms.rows.entries
+        up = np.where(coefs < terms.upper, -gradient - np.where(coefs >= 0, l1, -l1), -np.inf)
+        down = np.where(coefs > terms.lower, gradient - np.where(coefs <= 0, l1, -l1), -np.inf)
         steepest = ((np.maximum(up, down) + NOISE * summed) / norms).max(axis=1, initial=0)
         with np.errstate(all="ignore"):
-            far = np.fmin(self.confined, objectives * (norms / terms.l1).max())
+            distance = np.fmin(self.confined, objectives * (norms / terms.l1).max())
             if self.acute:
-                far = np.minimum(far, np.sqrt(len(norms)) * (lengths + np.sqrt(2 * objectives)))
-            return np.fmin(steepest * (own + far), len(norms) * steepest**2 / (2 * self.curvature))
+                distance = np.minimum(
+                    distance, np.sqrt(len(norms)) * (lengths + np.sqrt(2 * objectives))
+                )
+            return np.fmin(
+                steepest * (own + distance), len(norms) * steepest**2 / (2 * self.curvature)
+            )

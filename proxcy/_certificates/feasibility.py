@@ -17,10 +17,18 @@ from proxcy._numerics import memory
 from proxcy._numerics.constants import NOISE, SLACK
 from proxcy._numerics.threads import interruptible
 from proxcy._quadratic.dense import DenseModel, workspace
-from proxcy._terms.terms import Multipliers, Terms
+from proxcy._terms.constraints import Multipliers
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 
+# The constraints that a message lists.
 MOST_NAMED = 8
+# Rounds of geometric scaling, which has nearly converged by then.
+SCALINGS = 8
+# What HiGHS is asked for, its tightest; the dual below which a row is unused; and its infinity.
+LP_TOLERANCE, UNUSED, LP_LARGEST = 1e-10, 1e-13, 1e15
+# The operations that the simplex method may take for each entry of the matrix.
+LP_WORK = 1e6
 # A sum has cancelled if it is below this share of its terms.
 CANCELLED = 1e-11
 
@@ -120,42 +128,43 @@ class _System:
         if terms.l1_radius < np.inf:
             ones = sparse.csr_array(np.ones((1, len(self.lower))))
             self.matrix = sparse.vstack([self.matrix, ones], format="csr")
-            self.low, self.high = (
-                np.append(self.low, -np.inf),
-                np.append(self.high, terms.l1_radius),
-            )
+            self.low = np.append(self.low, -np.inf)
+            self.high = np.append(self.high, terms.l1_radius)
         self.matrix.eliminate_zeros()
 
     def check_single_rows(self) -> None:
         """Rows that the bounds alone put out of reach."""
-        positive = self.matrix.maximum(0)
+        positive, negative = self.matrix.maximum(0), self.matrix.minimum(0)
         with np.errstate(over="ignore", invalid="ignore"):
-            for sign, ends in [(1.0, self.high), (-1.0, self.low)]:
-                rising, falling = (positive, positive - self.matrix)[:: int(sign)]
-                shortfall = rising @ self.lower - falling @ self.upper - sign * ends
+            least = positive @ self.lower + negative @ self.upper
+            most = positive @ self.upper + negative @ self.lower
+            for sign, shortfall in [(1.0, least - self.high), (-1.0, self.low - most)]:
                 for row in np.flatnonzero(shortfall > 0)[:MOST_NAMED]:
-                    self.check(sign * (np.arange(len(ends)) == row))
+                    self.check(sign * (np.arange(len(shortfall)) == row))
 
-    def check(self, prices: Array | None) -> None:
-        """Raise if ``prices' matrix z`` is always above what the rows allow."""
-        if prices is None:
+    def check(self, multipliers: Array | None) -> None:
+        """Raise if ``multipliers' matrix z`` is always above what the rows allow."""
+        if multipliers is None:
             return
-        used = prices != 0
-        ends = prices[used] * np.where(prices > 0, self.high, self.low)[used]
-        slopes, sizes = self.matrix.T @ prices, abs(self.matrix).T @ np.abs(prices)
-        slopes[np.abs(slopes) <= CANCELLED * sizes] = 0
-        corner = np.where(slopes > 0, self.lower, np.where(slopes < 0, self.upper, 0))
+        used = multipliers != 0
+        ends = multipliers[used] * np.where(multipliers > 0, self.high, self.low)[used]
+        combined, sizes = self.matrix.T @ multipliers, abs(self.matrix).T @ np.abs(multipliers)
+        combined[np.abs(combined) <= CANCELLED * sizes] = 0
+        corner = np.where(combined > 0, self.lower, np.where(combined < 0, self.upper, 0))
         if not (np.isfinite(corner).all() and np.isfinite(ends).all()):
             return
-        least, most = float(slopes @ corner), float(ends.sum())
+        least, most = float(combined @ corner), float(ends.sum())
         if least - most > SLACK * (sizes @ corner + np.abs(ends).sum()):
-            bounded = bool((slopes < 0).any() or corner.any())
+            bounded = bool((combined < 0).any() or corner.any())
             reason = "a weighted sum of them cannot hold"
             if np.count_nonzero(used) == 1:
-                price = prices[used][0]
-                side = "at least" if price > 0 else "at most"
-                asked, reached = most / price + 0, least / price + 0  # no minus sign on a zero
-                reason = f"it asks for {asked:.6g}, but its value is {side} {reached:.6g}"
+                multiplier = multipliers[used][0]
+                side = "at least" if multiplier > 0 else "at most"
+                asked, attained = (
+                    most / multiplier + 0,
+                    least / multiplier + 0,
+                )  # no minus sign on a zero
+                reason = f"it asks for {asked:.6g}, but its value is {side} {attained:.6g}"
             _refuse(_names(self.terms, used, bounded), reason)
 
     def _scaled(self) -> tuple[Any, Array, Array, Array, Array, Array]:
@@ -170,13 +179,10 @@ class _System:
         i, j, logs = entries.row, entries.col, np.log2(np.abs(entries.data))
         m, n = entries.shape
         row_logs, unit_logs = np.zeros(m), np.zeros(n)
-        for _ in range(8):
-            row_logs = -np.bincount(i, logs + unit_logs[j], m) / np.maximum(
-                np.bincount(i, None, m), 1
-            )
-            unit_logs = -np.bincount(j, logs + row_logs[i], n) / np.maximum(
-                np.bincount(j, None, n), 1
-            )
+        row_counts, column_counts = np.bincount(i, None, m), np.bincount(j, None, n)
+        for _ in range(SCALINGS):
+            row_logs = -np.bincount(i, logs + unit_logs[j], m) / np.maximum(row_counts, 1)
+            unit_logs = -np.bincount(j, logs + row_logs[i], n) / np.maximum(column_counts, 1)
         scales, units = np.exp2(np.round(row_logs)), np.exp2(np.round(unit_logs))
         # Only what excludes the origin says how large a solution must be.
         demands = np.concatenate([self.low * scales, -self.high * scales, self.lower / units])
@@ -188,7 +194,7 @@ class _System:
         matrix = sparse.diags_array(signed) @ self.matrix[source] @ sparse.diags_array(units)
         sides = signed * np.concatenate([self.high[tops], self.low[bottoms]])
         bounds = np.column_stack([self.lower, self.upper]) / units[:, None]
-        return matrix, np.minimum(sides, 1e15), source, signed, units, bounds
+        return matrix, np.minimum(sides, LP_LARGEST), source, signed, units, bounds
 
     def farkas(self) -> Array | None:
         """The multipliers of the program that minimises the largest violation."""
@@ -203,7 +209,7 @@ class _System:
         if result.status != 0 or result.fun <= 0:
             return None
         duals = -result.ineqlin.marginals
-        return np.bincount(source, np.where(duals > 1e-13, duals, 0) * signed, len(self.low))
+        return np.bincount(source, np.where(duals > UNUSED, duals, 0) * signed, len(self.low))
 
     def vertex(self) -> Array | None:
         matrix, sides, _, _, units, bounds = self._scaled()
@@ -217,9 +223,9 @@ class _System:
 def _linear_program(cost: Array, matrix: Any, sides: Array, bounds: Array) -> Any:
     from scipy.optimize import linprog
 
-    options = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+    options = {f"{side}_feasibility_tolerance": LP_TOLERANCE for side in ("primal", "dual")}
     run = partial(linprog, cost, matrix, sides, bounds=bounds, method="highs-ds", options=options)
-    return interruptible(run, 1e6 * matrix.nnz)
+    return interruptible(run, LP_WORK * matrix.nnz)
 
 
 def _check_sphere(terms: Terms, nearest: Array) -> None:
@@ -230,15 +236,15 @@ def _check_sphere(terms: Terms, nearest: Array) -> None:
     if not memory.fits(workspace(p, linear)):
         return
     found = DenseModel(np.eye(p)).solve(linear, nearest, nearest).multipliers
-    prices, ball, *_ = admissible(linear, Multipliers(found.rows, found.l1_ball))
-    slopes = rows.matrix.T @ prices
-    free = np.clip(slopes, -ball, ball) - slopes
+    multipliers, ball, *_ = admissible(linear, Multipliers(found.rows, found.l1_ball))
+    combined = rows.matrix.T @ multipliers
+    free = np.clip(combined, -ball, ball) - combined
     w = terms.clip(free)
-    used = prices != 0
-    ends = prices[used] * np.where(prices > 0, rows.upper, rows.lower)[used]
-    parts = [w @ w / 2, slopes @ w, ball * np.abs(w).sum(), -ends.sum()]
+    used = multipliers != 0
+    ends = multipliers[used] * np.where(multipliers > 0, rows.upper, rows.lower)[used]
+    parts = [w @ w / 2, combined @ w, ball * np.abs(w).sum(), -ends.sum()]
     parts.append(-ball * terms.l1_radius if ball else 0.0)
-    size = np.abs(parts).sum() + np.abs(ends).sum() + np.abs(prices) @ rows.sizes(w)
+    size = np.abs(parts).sum() + np.abs(ends).sum() + np.abs(multipliers) @ rows.sizes(w)
     if sum(parts) - SLACK * size > terms.l2_radius**2 / 2:
         names = _names(terms, np.append(used, ball > 0), bool((w != free).any()))
         least = np.sqrt(2 * sum(parts))

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from proxcy._certificates.gap import Certificate
 from proxcy._datafits.base import Datafit, Point
 from proxcy._numerics import linalg
 from proxcy._terms.terms import Terms
@@ -14,32 +13,36 @@ FLAT = 1e-7
 MOST_FREE = 2000
 # A coefficient with less than this share of the largest in a flat direction is there by round-off.
 NAMED_SHARE = 1e-3
+# Multiples of a point: one past every finite limit, and one at which any loss that can rise has.
+FOR_EVER, FAR = 1e100, 30
+# A flat direction is an eigenvector, and meets the rows only to about this share of their terms.
+ROW_TOLERANCE = 1e-6
 
 
-def is_separated(fit: Datafit, terms: Terms, coef: Array, point: Point, proof: Certificate) -> bool:
-    """Whether scaling the point up for ever lowers the loss and costs nothing."""
-    if fit.quadratic or proof.gap == np.inf or not coef.any():
+def is_separated(fit: Datafit, terms: Terms, coef: Array, point: Point) -> bool:
+    """Whether scaling the feasible point up for ever lowers the loss and costs nothing."""
+    if fit.quadratic or not coef.any():
         return False
-    if terms.value(coef) > 0 or min(terms.l1_radius, terms.l2_radius) < np.inf:
+    if terms.value(coef) > 0 or terms.has_ball:
         return False
-    ray = 1e100 * coef
+    ray = FOR_EVER * coef
     if (terms.clip(ray) != ray).any() or not terms.admits(ray):
         return False
     return fit.separated(point)
 
 
 def separating_columns(fit: Datafit, terms: Terms, alpha: float, coef: Array) -> list[int]:
-    """The coefficients by which a loss, minimised to `tol` at `coef`, sends rows towards infinity.
+    """The coefficients by which a loss, minimised to `tol` at `coef`, sends samples to infinity.
 
-    The other rows keep the objective from zero, so the gap closes all the same. The separated ones
+    The others keep the objective from zero, so the gap closes all the same. The separated samples
     leave no curvature along the part of `coef` that holds them out. Unlike a direction that merely
     cancels, that part cannot be taken away for nothing, but it can be multiplied for nothing.
     """
     free = (coef != 0) & (fit.norms > 0) & (np.where(coef > 0, terms.upper, -terms.lower) == np.inf)
     if alpha > 0:
-        free &= (terms.l1 == 0) & (terms.l2 == 0)
+        free &= terms.unpenalised & (terms.l2 == 0)
     columns = np.flatnonzero(free)
-    if not 0 < len(columns) <= MOST_FREE or min(terms.l1_radius, terms.l2_radius) < np.inf:
+    if not 0 < len(columns) <= MOST_FREE or terms.has_ball:
         return []
     point = fit.evaluate(coef)
     norms = fit.norms[columns]
@@ -50,12 +53,12 @@ def separating_columns(fit: Datafit, terms: Terms, alpha: float, coef: Array) ->
     ray[columns] = flat @ (flat.T @ (coef[columns] * norms)) / norms
     if not ray.any():
         return []
-    far = terms.clip(coef + 30 * ray)
+    far = terms.clip(coef + FAR * ray)
     if terms.rows is not None:
-        blur = 1e-6 * terms.rows.sizes(np.abs(far) + np.abs(ray).max())
-        if (terms.rows.violations(far) > blur).any():
+        tolerances = ROW_TOLERANCE * terms.rows.sizes(np.abs(far) + np.abs(ray).max())
+        if (terms.rows.violations(far) > tolerances).any():
             return []
-    ceiling = point.value * (1 + 1e-7)
+    ceiling = point.value * (1 + FLAT)
     if not fit.evaluate(far, point).value <= ceiling < fit.evaluate(coef - ray, point).value:
         return []
     sizes = np.abs(ray) * fit.norms

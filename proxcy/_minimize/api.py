@@ -18,11 +18,12 @@ from proxcy._minimize.regression import DENSE_NEWTON
 from proxcy._minimize.result import Result
 from proxcy._minimize.shapes import shape_of
 from proxcy._quadratic.metric import Banded, Diagonal, as_metric
-from proxcy._quadratic.structure import structure_of
+from proxcy._quadratic.scaled_prox import is_exact
 from proxcy._solvers import driver
 from proxcy._solvers.driver import Options
 from proxcy._typing import Array
 from proxcy.functions._base import Function
+from proxcy.functions._penalty import terms_of
 
 Callback = Callable[[Array], object]
 
@@ -220,7 +221,7 @@ def _choose(g: Summand, h: Summand, x: Array, options: dict[str, Any]) -> str:
         suited = ["proximal_point"]
     elif not g.smooth:
         suited = ["admm"]
-    elif not options and not structure_of(h.function, h.shape).others and _newton_pays(g, x):
+    elif not options and is_exact(terms_of(h.function, h.shape)) and _newton_pays(g, x):
         suited = ["proximal_newton"]
     else:
         suited = []

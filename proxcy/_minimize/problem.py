@@ -161,9 +161,6 @@ class Summand:
         return math.inf if value is None else float(value)
 
 
-Term = Summand
-
-
 def sum_as_gap(terms: list[float], builtin: bool) -> float:
     """No true gap is negative. One that is shows a user's conjugate to be wrong, and is dropped."""
     gap = sum(terms)

@@ -14,7 +14,7 @@ from proxcy._datafits.losses import LogisticLoss
 from proxcy._datafits.quadratic import QuadraticFit
 from proxcy._designs import make_design
 from proxcy._errors import InfeasibleError
-from proxcy._minimize.problem import Term
+from proxcy._minimize.problem import Summand
 from proxcy._minimize.result import Result, result_of
 from proxcy._solvers import select
 from proxcy._solvers.driver import Options, Record, Solution
@@ -68,7 +68,7 @@ def _plus(first: Statement, second: Statement) -> Statement:
     return Statement(losses, first.terms + second.terms, first.linear + second.linear)
 
 
-def _whole(g: Term, h: Term, A: Any) -> Statement | None:
+def _whole(g: Summand, h: Summand, A: Any) -> Statement | None:
     """``g(x) + h(A x)`` with spelled-out terms, or None if ``h(A x)`` has no form as rows."""
     first, second = (_statement(each.function, 1.0, each.shape) for each in (g, h))
     if A is not None:
@@ -84,7 +84,7 @@ def _whole(g: Term, h: Term, A: Any) -> Statement | None:
     return both._replace(terms=both.terms.spelled_out(g.size))
 
 
-def stated(g: Term, h: Term, A: Any) -> Statement | None:
+def stated(g: Summand, h: Summand, A: Any) -> Statement | None:
     """The problem, if its terms show all of its domain: a function object may hide some."""
     problem = _whole(g, h, A)
     if problem is None or any(isinstance(p, FunctionPenalty) for p in problem.terms.penalties):
@@ -92,12 +92,12 @@ def stated(g: Term, h: Term, A: Any) -> Statement | None:
     return problem
 
 
-def _apart(g: Term, h: Term, error: InfeasibleError) -> InfeasibleError:
+def _apart(g: Summand, h: Summand, error: InfeasibleError) -> InfeasibleError:
     first, second = sorted([g.name, h.name])
     return InfeasibleError(f"No x makes both {first} and {second} finite. {error}", (first, second))
 
 
-def raise_if_disjoint(g: Term, h: Term, terms: Terms) -> None:
+def raise_if_disjoint(g: Summand, h: Summand, terms: Terms) -> None:
     """`raise_if_infeasible`, in the names of the two functions."""
     try:
         raise_if_infeasible(without_round_off(terms, np.full(g.size, np.inf)) or terms)
@@ -123,7 +123,7 @@ def _is_proved(terms: Terms) -> bool:
         return False
     if not isinstance(penalty := terms.penalty, FunctionPenalty):
         return True
-    own = Term(penalty.function, penalty.shape, "h")
+    own = Summand(penalty.function, penalty.shape, "h")
     if own.smooth or own.inexact or not has_prox(terms):
         return False
     probe = np.cos(np.arange(own.size) ** 2.0)
@@ -170,7 +170,7 @@ def _regression(
     return GLMFit(design, LogisticLoss((loss.y > 0) * 1.0), None, False), factor
 
 
-def solve(g: Term, h: Term, A: Any, x: Array | None, options: Options) -> Result | None:
+def solve(g: Summand, h: Summand, A: Any, x: Array | None, options: Options) -> Result | None:
     """Minimise ``g(x) + h(A x)`` if the regression solvers and the method take it; else None."""
     if (problem := _whole(g, h, A)) is None:
         return None
@@ -186,7 +186,7 @@ def solve(g: Term, h: Term, A: Any, x: Array | None, options: Options) -> Result
     return _result(g, h, A, fit, factor, found)
 
 
-def _result(g: Term, h: Term, A: Any, fit: Datafit, factor: float, found: Solution) -> Result:
+def _result(g: Summand, h: Summand, A: Any, fit: Datafit, factor: float, found: Solution) -> Result:
     """The solution in the units of the user's functions."""
     x, proof = found.coef + 0.0, found.certificate
     if A is None and proof.feasible and h(x) == np.inf:

@@ -243,7 +243,7 @@ class Splitting:
             raise_if_apart(f, g, A, x, HYPERPLANE_STEPS * self.state.count)
         elif not self.feasibility_checked:
             self.feasibility_checked = True
-            regression.raise_if_disjoint(f, g, problem[1])
+            regression.raise_if_disjoint(f, g, problem.terms)
 
     def solve(self, options: Options) -> Result:
         state = self.state

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from proxcy import _checks, _labels, functions
 from proxcy._errors import warn_unconverged
 from proxcy._numerics import memory
-from proxcy._numerics.constants import EPS
+from proxcy._numerics.constants import EPS, TINY
 from proxcy._numerics.threads import single_blas
 from proxcy._quadratic.banded import solve_banded
 from proxcy._quadratic.banded_monotone import guess_increasing
@@ -24,10 +24,11 @@ from proxcy.functions._sets import require_reachable
 MAX_ITER = 20_000
 # The steps of splitting that cost about as much as an interior method does.
 PATIENCE = 150
-FAINT = 1e-300
+# A diagonal below this is rescaled if H x underflows; a larger one cannot be the cause.
+SMALL_METRIC = 1e-6
 
 
-class Solution(NamedTuple):
+class Answer(NamedTuple):
     """`error` bounds the H-norm distance from z to the minimiser; it is 0 for an exact solver."""
 
     z: Array
@@ -106,7 +107,7 @@ def scaled_prox(
     z, error, converged = solve_model(h, point, None, metric, tol=tol, start=start, max_iter=limit)
     if _underflows(metric, point, z):
         # Multiplying both H and h changes no minimum.
-        factor = min(1 / float(metric._diagonal.max()), 1e300)
+        factor = min(1 / float(metric._diagonal.max()), 1 / TINY)
         z, error, converged = solve_model(
             factor * h, point, None, metric._times(factor), tol=tol, start=start, max_iter=limit
         )
@@ -121,12 +122,12 @@ def scaled_prox(
 
 
 def _underflows(metric: Metric, x: Array, z: Array) -> bool:
-    """The solvers balance forces of the size of H x, which must keep the digits that x has."""
+    """The solvers balance gradients of the size of H x, which must keep the digits that x has."""
     d = metric._diagonal
-    if x.size == 0 or abs(float(x.flat[0])) * float(d[0]) > FAINT:
+    if x.size == 0 or abs(float(x.flat[0])) * float(d[0]) > TINY:
         return False
     size = max(max_norm(x), max_norm(z))
-    return bool(size and size * float(d.max()) < FAINT and d.max() < 1e-6)
+    return bool(size and size * float(d.max()) < TINY and d.max() < SMALL_METRIC)
 
 
 def solve_model(
@@ -138,7 +139,7 @@ def solve_model(
     tol: float = 1e-9,
     start: Array | None = None,
     max_iter: int = MAX_ITER,
-) -> Solution:
+) -> Answer:
     """``argmin_z h(z) + gradient'(z - x) + (z - x)' H (z - x) / 2``, in float64 and x's shape.
 
     H comes from `as_metric` and may be singular; an indefinite one is a ``ValueError``. Where the
@@ -149,7 +150,7 @@ def solve_model(
     if isinstance(h, Builtin):
         h._check_shape(x)
     if x.size == 0:
-        return Solution(prox_of(h, np.zeros(x.shape), 1.0))
+        return Answer(prox_of(h, np.zeros(x.shape), 1.0))
     model = _Model(
         x.shape,
         vector(x),
@@ -188,10 +189,10 @@ class _Model(NamedTuple):
             point = _only_point(terms.total, terms.lower, terms.upper, len(self.x))
         return terms if point is None else Terms(lower=point, upper=point)
 
-    def tilted(self, slope: Array) -> "_Model":
-        return self._replace(g=slope if self.g is None else self.g + slope)
+    def tilted(self, linear: Array) -> "_Model":
+        return self._replace(g=linear if self.g is None else self.g + linear)
 
-    def solve(self, h: Any) -> Solution:
+    def solve(self, h: Any) -> Answer:
         if isinstance(h, Builtin):
             h._check_shape(self.x.reshape(self.shape))
         if (solution := self.by_calculus(h)) is not None:
@@ -206,12 +207,12 @@ class _Model(NamedTuple):
                     z, solved = solve_banded(terms, metric._band, self.x, self.g, self.start)
                 else:
                     z, solved = self.in_dense(terms, metric.matrix)
-                solution = Solution(z, 0.0 if solved else np.inf, solved)
+                solution = Answer(z, 0.0 if solved else np.inf, solved)
             elif isinstance(metric, Banded) and type(h) is functions.Monotone:
                 solution = self._replace(metric=metric).in_order(h, metric._band)
         return self._replace(metric=metric).by_splitting(h) if solution is None else solution
 
-    def by_calculus(self, h: Any) -> Solution | None:
+    def by_calculus(self, h: Any) -> Answer | None:
         """Move what h adds to a simpler function into the quadratic."""
         if type(h) is functions.Postcompose:
             inner = h.function
@@ -237,23 +238,21 @@ class _Model(NamedTuple):
                 g=None if self.g is None else h.scale * self.g,
                 start=None if self.start is None else h.scale * self.start + shift,
             ).solve(h.scale**2 * h.function)
-            return Solution((u - shift) / h.scale + 0.0, error / abs(h.scale), converged)
+            return Answer((u - shift) / h.scale + 0.0, error / abs(h.scale), converged)
         return None
 
-    def in_diagonal(self, h: Any, d: Array) -> Solution | None:
+    def in_diagonal(self, h: Any, d: Array) -> Answer | None:
         x = self.x if self.g is None else self.x - self.g / d
         if d.min() == d.max():
-            return Solution(vector(prox_of(h, x.reshape(self.shape), 1 / d[0])))
+            return Answer(vector(prox_of(h, x.reshape(self.shape), 1 / d[0])))
         terms = self.terms_of(h)
         if is_exact(terms):
-            return Solution(terms.diagonal_prox(x, d)[0])
+            return Answer(terms.diagonal_prox(x, d)[0])
         if len(terms.penalties) != 1 or terms.coupled:
             return None
         if not isinstance(other := terms.penalties[0], FunctionPenalty):
             spelled_out = terms.spelled_out(len(x))
-            return (
-                Solution(other.prox(spelled_out, d)(x, 1.0)) if other.joins(spelled_out) else None
-            )
+            return Answer(other.prox(spelled_out, d)(x, 1.0)) if other.joins(spelled_out) else None
         if np.any(terms.l1) or (terms.bounded and not other.function._separable):
             return None
         # The ridge joins the metric, and on a line a box only clips the minimiser.
@@ -262,14 +261,14 @@ class _Model(NamedTuple):
         if solution is None:
             return None
         z = np.clip(solution.z, terms.lower, terms.upper)
-        return Solution(z, solution.error * np.sqrt(other.weight), solution.converged)
+        return Answer(z, solution.error * np.sqrt(other.weight), solution.converged)
 
-    def by_blocks(self, h: Any, d: Array) -> Solution | None:
+    def by_blocks(self, h: Any, d: Array) -> Answer | None:
         """Rules that hold because a diagonal metric treats each entry alone."""
         x = self.x
         if type(h) in (functions.Huber, functions.Hinge, functions.LogBarrier):
             parameters = {name: self.flat(getattr(h, name)) for name in h._parameters}
-            return Solution(type(h)(**parameters | {"weight": parameters["weight"] / d}).prox(x))
+            return Answer(type(h)(**parameters | {"weight": parameters["weight"] / d}).prox(x))
         if type(h) is functions.SeparableSum:
             z, squares, converged = x.copy(), 0.0, True
             for part, block in zip(h.functions, h._indices):
@@ -279,7 +278,7 @@ class _Model(NamedTuple):
                     tol=self.tol, start=start, max_iter=self.max_iter,
                 )  # fmt: skip
                 squares, converged = squares + error**2, converged and done
-            return Solution(z, np.sqrt(squares), converged)
+            return Answer(z, np.sqrt(squares), converged)
         if type(h) is functions.MoreauEnvelope and h._separable:
             # Minimising over z first leaves the function itself, in a softer metric.
             share = 1 / (1 + h.smoothing * d)
@@ -291,7 +290,7 @@ class _Model(NamedTuple):
             inner = self._replace(x=d * x, metric=Diagonal(1 / d), start=None).solve(h.function)
             # The subtraction can leave the domain by round-off; a prox with a tiny step returns.
             z = (x - inner.z / d).reshape(self.shape)
-            return inner._replace(z=vector(prox_of(h, z, 1e-17 / d.max())))
+            return inner._replace(z=vector(prox_of(h, z, EPS / 16 / d.max())))
         return self.by_calculus(h)
 
     def in_dense(self, terms: Terms, matrix: Array) -> tuple[Array, bool]:
@@ -309,7 +308,7 @@ class _Model(NamedTuple):
         # Slower, but indifferent to stiffness and to the distance of x from the set.
         return solve_banded(terms, band_of(matrix, n - 1), self.x, self.g, minimum.x)
 
-    def in_order(self, h: functions.Monotone, band: Array) -> Solution:
+    def in_order(self, h: functions.Monotone, band: Array) -> Answer:
         """Splitting gives the proof, and if it is slow, an interior method gives it the point."""
         first = self._replace(max_iter=min(self.max_iter, PATIENCE)).by_splitting(h)
         if first.converged or self.max_iter <= PATIENCE:
@@ -320,7 +319,7 @@ class _Model(NamedTuple):
         second = self._replace(start=start, max_iter=self.max_iter - PATIENCE).by_splitting(h)
         return second if second.converged or second.error < first.error else first
 
-    def by_splitting(self, h: Any) -> Solution:
+    def by_splitting(self, h: Any) -> Answer:
         def prox(point: Array, step: float) -> Array:
             return vector(prox_of(h, point.reshape(self.shape), float(step)))
 
@@ -328,7 +327,7 @@ class _Model(NamedTuple):
         start = self.x if self.start is None else self.start
         with single_blas:
             found = solve_by_splitting(prox, self.metric, self.x, g, start, self.tol, self.max_iter)
-        return Solution(*found)
+        return Answer(*found)
 
 
 def is_exact(terms: Terms) -> bool:

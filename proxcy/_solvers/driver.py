@@ -7,9 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from proxcy._certificates.gap import Certificate, trivial_gap
-from proxcy._certificates.separation import is_separated
-from proxcy._certificates.unboundedness import is_unbounded
-from proxcy._datafits.base import Datafit, Point
+from proxcy._datafits.base import Datafit
 from proxcy._numerics.threads import check_cancelled
 from proxcy._terms.terms import Multipliers, Terms
 from proxcy._typing import Array
@@ -21,6 +19,9 @@ STOPPED = "the callback stopped it"
 TOO_FLAT = "X is too ill-conditioned for this method"
 UNBOUNDED = "the objective falls without bound"
 SEPARATED = "the classes show perfect separation, so no finite optimum exists"
+
+# Of two objectives this close, relatively, the later point is taken to be the better.
+TIED = 1e-14
 
 
 class Record(NamedTuple):
@@ -64,7 +65,7 @@ class Solution:
     n_iter: int = 0
     status: str = CONVERGED
     history: list[Record] = field(default_factory=list)
-    audited: bool = False  # whether the conditioning of its support was looked at
+    qr_checked: bool = False  # whether its support is well conditioned, or QR has confirmed it
     condition: float = np.nan  # of the Hessian on all its free variables, if that was factorised
 
     @property
@@ -89,16 +90,7 @@ class Solution:
         mine, theirs = self.certificate, other.certificate
         if theirs.converged or not (theirs.feasible and mine.feasible):
             return not theirs.feasible
-        return mine.objective <= theirs.objective + 1e-14 * abs(theirs.objective)
-
-
-def why_no_optimum(fit: Datafit, terms: Terms, found: Solution, point: Point) -> str | None:
-    """The status to end on, if the point lies on a ray along which the objective falls for ever."""
-    if is_separated(fit, terms, found.coef, point, found.certificate):
-        return SEPARATED
-    if found.certificate.feasible and is_unbounded(fit, terms, found.coef):
-        return UNBOUNDED
-    return None
+        return mine.objective <= theirs.objective + TIED * abs(theirs.objective)
 
 
 class Driver:
@@ -111,12 +103,8 @@ class Driver:
         verbose: bool = False,
         callback: Callable[[Array], object] | None = None,
     ) -> None:
-        self.method, self.max_iter, self.verbose, self.callback = (
-            method,
-            max_iter,
-            verbose,
-            callback,
-        )
+        self.method, self.max_iter = method, max_iter
+        self.verbose, self.callback = verbose, callback
         self.history: list[Record] = []
         self.n_iter = 0
         self.status = STALLED  # unless `proceed` ends the solve, the method gave up
@@ -145,11 +133,11 @@ class Driver:
         if found.beats(self.best):
             self.best = found
 
-    def judge(self, found: Solution, residual: float = np.nan, finish: bool = True) -> bool:
-        """`proceed` for a certified point. With ``finish=False`` go on even if it has converged."""
+    def judge(self, found: Solution, residual: float = np.nan, final: bool = True) -> bool:
+        """`proceed` for a certified point. Unless it is `final`, go on even if it has converged."""
         self.offer(found)
         proof = found.certificate
-        done = proof.converged and (finish or self.remaining <= 0)
+        done = proof.converged and (final or self.remaining <= 0)
         return self.proceed(found.coef, proof.objective, proof.gap, residual, done)
 
     def abandon(self, found: Solution, residual: float, status: str) -> None:

@@ -9,14 +9,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from proxcy._certificates.gap import certify
+from proxcy._certificates.gap import allowed_gap, certify
 from proxcy._datafits.base import Datafit
 from proxcy._numerics.constants import ILL_CONDITIONED
-from proxcy._quadratic.dense import DenseModel
-from proxcy._quadratic.dense_qr import solve_by_qr
 from proxcy._quadratic.vertex import move_to_vertex, semidefinite_root
 from proxcy._solvers.driver import Solution
 from proxcy._solvers.newton_model import fits_a_dense_factor
+from proxcy._solvers.qr_check import face_step, is_well_conditioned
 from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 
@@ -66,10 +65,9 @@ def _vertex(fit: Datafit, terms: Terms, coef: Array) -> Array:
     free = np.flatnonzero((face.lower < face.upper) & (terms.l2 == 0) & ~unseen)
     if len(free) == 0 or not fits_a_dense_factor(sub := fit.take(free), terms):
         return coef
+    if is_well_conditioned(fit, coef, free, terms.l2):
+        return coef
     point = sub.evaluate(coef[free])
-    if len(free) <= fit.n_samples:
-        if DenseModel(sub.hessian(point)).whole_condition() <= ILL_CONDITIONED:
-            return coef
     if sub.factorable:
         root = sub.square_root(point)[0]
     else:
@@ -78,34 +76,28 @@ def _vertex(fit: Datafit, terms: Terms, coef: Array) -> Array:
 
 
 def _certified(fit: Datafit, terms: Terms, found: Solution, coef: Array, tol: float) -> Solution:
-    """`coef`, or else the minimum on its face, if that is proved; otherwise `found`."""
+    """`coef`, or else the minimum with its zeros held, if that is proved; otherwise `found`."""
     if np.array_equal(coef, found.coef):
         return found
-    for attempt in (lambda: coef, lambda: _face_minimum(fit, terms, coef, found)):
-        trial = attempt()
-        point = fit.evaluate(trial)
-        gradient = fit.gradient(point)
-        proof = certify(fit, terms, trial, point, gradient, found.multipliers, tol)
-        rise = proof.objective - found.certificate.objective
-        if proof.converged and rise <= max(tol * abs(proof.objective), fit.round_off(trial, point)):
-            return replace(
-                found, coef=trial, intercept=point.intercept, gradient=gradient, certificate=proof
-            )
-    return found
+    if (proved := _proved(fit, terms, found, coef, tol)) is not None:
+        return proved
+    held = replace(
+        terms, lower=np.where(coef, terms.lower, 0), upper=np.where(coef, terms.upper, 0)
+    )
+    return _proved(fit, terms, found, face_step(fit, held, coef, found.multipliers), tol) or found
 
 
-def _face_minimum(fit: Datafit, terms: Terms, coef: Array, found: Solution) -> Array:
-    """One Newton step with every entry that is at zero or a bound held there."""
-    columns = np.flatnonzero(coef)
-    if len(columns) == 0 or terms.penalties:
-        return coef
-    sub, face, x = fit.take(columns), terms.face(coef).take(columns), coef[columns]
-    if not fits_a_dense_factor(sub, face):
-        return coef
-    point, result = sub.evaluate(x), coef.copy()
-    if sub.factorable:
-        result[columns] = solve_by_qr(*sub.square_root(point), face, x, found.multipliers).x
-    else:
-        model = DenseModel(sub.hessian(point))
-        result[columns] = model.solve(face, x, sub.gradient(point), found.multipliers).x
-    return result
+def _proved(
+    fit: Datafit, terms: Terms, found: Solution, coef: Array, tol: float
+) -> Solution | None:
+    point = fit.evaluate(coef)
+    gradient = fit.gradient(point)
+    proof = certify(fit, terms, coef, point, gradient, found.multipliers, tol)
+    rise = proof.objective - found.certificate.objective
+    if not (
+        proof.converged and rise <= allowed_gap(proof.objective, fit.round_off(coef, point), tol)
+    ):
+        return None
+    return replace(
+        found, coef=coef, intercept=point.intercept, gradient=gradient, certificate=proof
+    )

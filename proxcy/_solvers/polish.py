@@ -11,14 +11,47 @@ import numpy as np
 
 from proxcy._datafits.base import Datafit, Point
 from proxcy._numerics.constants import EPS, NOISE
-from proxcy._solvers.systems import SMALL, Hessian, damped_system, hessian_of, row_weights
+from proxcy._solvers.systems import SMALL, Hessian, cheapest_hessian, damped_system, row_weights
 from proxcy._terms.terms import NOTHING, Multipliers, Terms
 from proxcy._typing import Array
 
 MOST_SHRINKS = 5
 MOST_STEPS = 30
-# The penalty on an equality, relative to the Hessian's diagonal, and the most that it grows to.
-PENALTY, MOST_PENALTY = 1e6, 1e10
+# The penalty on an equality, relative to the Hessian's diagonal. It grows by the second number, up
+# to the third, while the equalities are what converges slowly.
+PENALTY, PENALTY_GROWTH, MOST_PENALTY = 1e6, 1e2, 1e10
+# A step is slow if it leaves more than this share of the error: on a linear system, and otherwise.
+SLOW_LINEAR, SLOW = 0.2, 0.9
+# A nonlinear system gets this many steps before its progress is judged.
+GRACE = 4
+# Steps within this multiple of round-off are not worth continuing slowly.
+NEARLY_DONE = 100
+# The accuracy of an iterative solve, and the curvature given to the flat parts of a loss.
+ACCURACY, DAMPING = 1e-7, 1e-9
+
+
+class Schedule:
+    """Says when to polish: when the face is steady, and ever more seldom, as each try costs."""
+
+    # A face is steady if no more than this share of it changed in the last burst.
+    STEADY = 0.02
+    # The iteration count must have grown by these factors for a new face, and for the same again.
+    NEW, SAME = 1.2, 1.5
+    # The first try waits for this many iterations, and none waits the second number past twice its.
+    EARLIEST, LATEST = 10, 100
+
+    def __init__(self) -> None:
+        self.last = self.tried = NOTHING
+        self.tried_at = 0
+
+    def is_due(self, signature: Array, count: int, insist: bool) -> bool:
+        before, self.last = self.last, signature
+        steady = len(before) == len(signature) and np.mean(before != signature) <= self.STEADY
+        growth = self.SAME if np.array_equal(signature, self.tried) else self.NEW
+        ready = steady and count >= max(growth * self.tried_at, self.EARLIEST)
+        if due := bool(insist or ready or count >= 2 * self.tried_at + self.LATEST):
+            self.tried, self.tried_at = signature, count
+        return due
 
 
 class Face:
@@ -31,13 +64,13 @@ class Face:
         self,
         fit: Datafit,
         terms: Terms,
-        metric: Array,
+        preconditioner: Array,
         x: Array,
         values: Array,
         multipliers: Multipliers,
         gram: Array | None,
     ) -> None:
-        self.fit, self.terms, self.metric, self.gram = fit, terms, metric, gram
+        self.fit, self.terms, self.preconditioner, self.gram = fit, terms, preconditioner, gram
         self.x, self.multipliers = x, multipliers
         face = terms.face(x)
         self.lower, self.upper, self.ridge = face.lower, face.upper, terms.l2
@@ -47,23 +80,23 @@ class Face:
             self.ridge = self.ridge + majorant[0]
             self.lower[majorant[1]] = self.upper[majorant[1]] = 0
         self.rows: Any = np.zeros((0, len(x)))
-        self.low = self.high = self.row_slopes = NOTHING
+        self.low = self.high = self.row_signs = NOTHING
         if (rows := terms.rows) is not None:
             ends = Terms(rows.l1, rows.l1, rows.lower, rows.upper).face(values)
             self.rows, self.low, self.high = rows.matrix, ends.lower, ends.upper
-            self.row_slopes = rows.l1 * np.sign(values)
+            self.row_signs = rows.l1 * np.sign(values)
         self.balls = np.array([multipliers.l1_ball, multipliers.l2_ball]) > 0
         self.radii = np.array([terms.l1_radius, terms.l2_radius])
 
     def signature(self) -> Array:
         """Equal for equal faces, and different in as many places as they are."""
         pinned = np.append(self.lower == self.upper, self.low == self.high)
-        return np.append(pinned + 2 * np.append(self.x > 0, self.row_slopes > 0), self.balls)
+        return np.append(pinned + 2 * np.append(self.x > 0, self.row_signs > 0), self.balls)
 
     def minimum(self, near: Point) -> tuple[Array, Multipliers] | None:
         """A feasible point and its multipliers, or None."""
-        # How far the slopes push an equality, against its penalty.
-        self.reach = near.magnitude / np.sqrt(near.curvature or 1.0) / PENALTY
+        # How far the gradient pushes an equality, against its penalty.
+        self.drift = near.magnitude / np.sqrt(near.curvature or 1.0) / PENALTY
         with np.errstate(all="ignore"):
             for _ in range(MOST_SHRINKS):
                 try:
@@ -76,25 +109,25 @@ class Face:
                     return self._snapped(x), multipliers
         return None
 
-    def _blur(self, x: Array) -> Array:
+    def _round_off(self, x: Array) -> Array:
         """The round-off of each entry: that of x as a whole, in its own units or in the fit's."""
-        units, sizes = np.sqrt(self.metric), np.abs(x)
+        units, sizes = np.sqrt(self.preconditioner), np.abs(x)
         whole = np.minimum(sizes.max(), (units @ sizes) / units)
-        return NOISE / 4 * (whole + self.reach / units)
+        return NOISE / 4 * (whole + self.drift / units)
 
     def _snapped(self, x: Array) -> Array:
-        blur = self._blur(x)
-        x = np.where(np.abs(x) <= blur, 0.0, x)
-        x = np.where(x - self.lower <= blur, self.lower, x)
-        return np.where(self.upper - x <= blur, self.upper, x) + 0.0
+        round_off = self._round_off(x)
+        x = np.where(np.abs(x) <= round_off, 0.0, x)
+        x = np.where(x - self.lower <= round_off, self.lower, x)
+        return np.where(self.upper - x <= round_off, self.upper, x) + 0.0
 
     def _violations(self, x: Array) -> tuple[Array, Array, Array]:
         """Which variables, rows and balls have left the face."""
-        blur, values = self._blur(x), self.rows @ x
-        slack = abs(self.rows) @ blur
+        round_off, values = self._round_off(x), self.rows @ x
+        slack = abs(self.rows) @ round_off
         norms = np.array([np.abs(x).sum(), np.linalg.norm(x)])
         return (
-            (x < self.lower - blur) | (x > self.upper + blur),
+            (x < self.lower - round_off) | (x > self.upper + round_off),
             ((values < self.low - slack) | (values > self.high + slack)) & (self.low < self.high),
             (norms > self.radii * (1 + NOISE)) & ~self.balls,
         )
@@ -116,56 +149,62 @@ class Face:
         """
         fit, x = self.fit, self.x.copy()
         free, bound = np.flatnonzero(self.lower < self.upper), self.low == self.high
-        prices = np.where(bound, self.multipliers.rows, self.row_slopes)
-        ball_prices = np.where(self.balls, self.multipliers.balls, 0.0)
+        duals = np.where(bound, self.multipliers.rows, self.row_signs)
+        ball_duals = np.where(self.balls, self.multipliers.balls, 0.0)
         if len(free) == 0:
-            return x, Multipliers(prices, *ball_prices.tolist())
-        sub, metric = fit if len(free) == len(x) else fit.take(free), self.metric[free]
+            return x, Multipliers(duals, *ball_duals.tolist())
+        preconditioner = self.preconditioner[free]
+        sub = fit if len(free) == len(x) else fit.take(free)
         binding, signs = self.rows[bound], np.sign(x)
         block = binding[:, free]
         linear = fit.quadratic and not self.balls[1]
-        penalty, previous, system, point = PENALTY, np.inf, None, near
+        penalty, system = PENALTY, None
+        point, previous = near, np.inf
         for step in range(MOST_STEPS):
             point = fit.evaluate(x, point)
-            ridge = self.ridge + ball_prices[1]
-            slopes = (self.terms.l1 + ball_prices[0]) * signs + ridge * x + self.rows.T @ prices
-            slopes = sub.gradient(point) + slopes[free]
+            ridge = self.ridge + ball_duals[1]
+            gradient = (self.terms.l1 + ball_duals[0]) * signs + ridge * x + self.rows.T @ duals
+            gradient = sub.gradient(point) + gradient[free]
             ball_misses = np.array([signs @ x, (x @ x) / 2]) - self.radii ** [1, 2] / [1, 2]
             misses = np.append(binding @ x - self.low[bound], ball_misses[self.balls])
             if system is None or not linear:
                 normals = _stack(block, np.array([signs[free], x[free]])[self.balls])
-                weights = row_weights(normals, metric + np.abs(ridge[free]))
+                weights = row_weights(normals, preconditioner + np.abs(ridge[free]))
                 hessian = self._hessian(sub, point, free, block)
                 diagonal = np.maximum(ridge[free], 0)
-                system = damped_system(hessian, metric, diagonal, normals, penalty * weights)
-            move = -system.solve(slopes + normals.T @ (penalty * weights * misses), 1e-7)
+                system = damped_system(
+                    hessian, preconditioner, diagonal, normals, penalty * weights
+                )
+            move = -system.solve(gradient + normals.T @ (penalty * weights * misses), ACCURACY)
             # The unrounded move, so that the penalty does not magnify the round-off in x.
             left = misses + normals @ move
             changes = penalty * weights * left
-            prices[bound] += changes[: block.shape[0]]
-            ball_prices[self.balls] += changes[block.shape[0] :]
+            duals[bound] += changes[: block.shape[0]]
+            ball_duals[self.balls] += changes[block.shape[0] :]
             x[free] += move
-            stride, miss = np.sqrt(metric @ move**2), np.sqrt(weights @ left**2)
-            floor = EPS * np.sqrt(metric @ x[free] ** 2)
+            stride, miss = np.sqrt(preconditioner @ move**2), np.sqrt(weights @ left**2)
+            floor = EPS * np.sqrt(preconditioner @ x[free] ** 2)
             if not (stride > floor or miss > floor / penalty):
                 break
             if step == 0 and linear and any(map(np.any, self._violations(x))):
                 break
             error = stride + penalty * miss
-            if not error < (0.2 if linear else 0.9) * previous and (linear or step > 3):
+            slow = not error < (SLOW_LINEAR if linear else SLOW) * previous
+            if slow and (linear or step >= GRACE):
                 if miss > floor and penalty < MOST_PENALTY:
-                    penalty, system, error = 100 * penalty, None, np.inf
-                elif not error < 0.9 * previous or stride < 100 * floor:
+                    penalty *= PENALTY_GROWTH
+                    system, error = None, np.inf
+                elif not error < SLOW * previous or stride < NEARLY_DONE * floor:
                     break
             previous = error
-        return x, Multipliers(prices, *ball_prices.tolist())
+        return x, Multipliers(duals, *ball_duals.tolist())
 
     def _hessian(self, sub: Datafit, point: Point, free: Array, block: Any) -> Hessian:
         if self.gram is not None:
             return Hessian(self.gram).take(free)
         # Woodbury's identity loses too many digits beside the large penalty on sparse rows.
         low_rank = len(free) > SMALL and (isinstance(block, np.ndarray) or block.shape[0] == 0)
-        return hessian_of(sub, point, 1e-9, low_rank)
+        return cheapest_hessian(sub, point, DAMPING, low_rank)
 
 
 def _stack(block: Any, normals: Array) -> Any:

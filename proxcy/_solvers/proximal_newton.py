@@ -1,36 +1,73 @@
 """Proximal Newton on a working set (Lee, Sun and Saunders, 2014).
 
-Each round takes one gradient over all features, judges the point by its duality gap, admits the
-features that violate optimality, and minimises the quadratic model on the working set. Least
-squares is its own model, so further rounds on the same set are iterative refinement.
+A step minimises the loss's quadratic model plus the terms, and then searches along the line to that
+minimum. Least squares is its own model, so one step solves the working set, and further ones are
+iterative refinement. `Rounds` has the outer loop, and `NewtonModel` solves the model.
+
+Most solves stay in `Stage.DESCENDING`. The others are entered like this:
+
+    INFEASIBLE -> DESCENDING -> REFINING -> REFINED     when the gap closes (see `review`)
+                             -> QR_DUE -> QR            when it closes on an ill-conditioned block,
+                                                        or when rounds stall (see `_keeps_going`)
 """
 
 from dataclasses import replace
+from enum import Enum
 
 import numpy as np
 
-from proxcy._certificates.feasibility import raise_if_infeasible, sparse_point
+from proxcy._certificates.feasibility import raise_if_infeasible
 from proxcy._certificates.gap import Certificate, certify
 from proxcy._datafits.base import Datafit, Point
-from proxcy._kernels import optimality
-from proxcy._numerics.constants import ILL_CONDITIONED, NOISE
-from proxcy._solvers import support_guess
-from proxcy._solvers.driver import Driver, Options, Solution, why_no_optimum
+from proxcy._numerics.constants import ILL_CONDITIONED, LARGEST_ROOT, NOISE
+from proxcy._numerics.line_search import backtrack
+from proxcy._solvers import starts, support_guess
+from proxcy._solvers.driver import Driver, Options, Solution
 from proxcy._solvers.newton_model import NewtonModel, can_use_qr
-from proxcy._solvers.starts import fill_one_row
-from proxcy._solvers.working_set import FEW, NEAR, WorkingSet
-from proxcy._terms.terms import Multipliers, Terms
+from proxcy._solvers.qr_check import refutes
+from proxcy._solvers.rounds import Admission, Examined, Rounds, value_round_off
+from proxcy._solvers.working_set import NEAR, SMALL_SET, WorkingSet
+from proxcy._terms.constraints import Multipliers
+from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 
 METHOD = "proximal_newton"
 MAX_ITER = 500
-# With more features than this, a linear program to find a first working set saves time.
-MANY = 1500
 # The share of the optimality residual that a step may leave when more rounds are sure to follow.
 FORCING = 0.03
+# Models are solved to this share of `tol`, and more tightly by this factor if that was not enough.
+ACCURACY, TIGHTENING = 0.3, 30
+# A looser `tol` than this would leave the support wrong, and save no rounds.
+LOOSEST = 1e-2
+# A relative fall in the objective below this is no progress.
+LEAST_FALL = 1e-9
+# Idle rounds before giving up. A damped model takes short steps, and needs longer.
+PATIENCE, DAMPED_PATIENCE = 3, 12
+# Damping falls by this factor after a full step, down to the least, and rises after a short one.
+DAMPING_DECAY, LEAST_DAMPING, MOST_DAMPING_RISE = 10, 1e-9, 1e3
+# A settled working set gets several steps a round, if a full gradient costs this many of its own.
+STEPS, DEAR_GRADIENT = 10, 3
+# Below this condition number, refinement would move only the last few digits.
+WELL_CONDITIONED = 1e4
+# Refinement asks for this share of the gradient's round-off; multipliers carry more of their own.
+REFINED, REFINED_UNDER_ROWS = 1e-3, 0.1
 
 
-class ProximalNewton:
+class Stage(Enum):
+    INFEASIBLE = "the point misses the constraints, and the next step goes onto them"
+    DESCENDING = "ordinary steps, through a Gram block or by coordinate descent"
+    REFINING = "the gap has closed, and one more step will give the coefficients their last digits"
+    REFINED = "that step was taken; if it reopened the gap, descent goes on"
+    QR_DUE = "the Gram block has lost too many digits, and the next step factorises X itself"
+    QR = "every step is by QR"
+
+
+def first_accuracy(tol: float) -> float:
+    """The share of its L1 weight by which a gradient may be off, in a model that is solved."""
+    return ACCURACY * min(tol, LOOSEST)
+
+
+class ProximalNewton(Rounds):
     """Keeps its working set, Gram block and factor between calls of `solve`, as a path needs.
 
     Those calls' terms may differ in the strength of the penalty only.
@@ -44,212 +81,161 @@ class ProximalNewton:
         multipliers: Multipliers | None = None,
         everything: bool = False,
     ) -> None:
-        self.fit, self.model, self._refined = fit, NewtonModel(), False
-        self._doubted: Solution | None = None
+        self.fit, self.model = fit, NewtonModel()
         self.multipliers = multipliers or terms.no_multipliers()
         self.move_to(terms.clip(np.zeros(fit.n_features) if coef is None else coef))
-        self.feasible = not terms.coupled or terms.admits(self.coef)
-        # A start with many features to each row is likely to leave room for a feasible point.
-        roomy = terms.rows is None or np.count_nonzero(self.coef) > 2 * len(terms.rows) + 20
-        if not (self.feasible or (roomy and terms.rows is not None)):
-            filled = fill_one_row(terms, terms.clip(np.zeros(fit.n_features)), self.gradient)
-            if filled is not None:
-                point = fit.evaluate(filled)
-                # On a vertex an exponential loss can be too large for Newton's steps to come down.
-                if fit.quadratic or point.value <= 1e3 * self.point.value:
-                    self.move_to(filled, point)
-                    self.feasible = True
-        # Holding features at zero needs a feasible point, and gains nothing if rows chain them.
-        seed: Array | None = self.coef
-        if not (terms.chained or self.feasible or roomy):
-            seed = sparse_point(terms) if fit.n_features > MANY else None
-        support = self.coef if seed is None else (seed != 0) | (self.coef != 0)
-        self.working = WorkingSet(fit, terms, support, everything or terms.chained or seed is None)
-
-    def move_to(self, coef: Array, point: Point | None = None) -> None:
-        self.coef, self.point = coef, point or self.fit.evaluate(coef)
-        self.gradient = self.fit.gradient(self.point)
+        support: Array | None = self.coef
+        feasible = not terms.coupled or terms.admits(self.coef)
+        if not (feasible or starts.has_room(terms, self.coef)):
+            if (vertex := starts.on_one_row(fit, terms, self.point, self.gradient)) is not None:
+                self.move_to(*vertex)
+                support, feasible = self.coef, True
+            else:
+                support = starts.feasible_support(terms, self.coef)
+        self.stage = Stage.DESCENDING if feasible else Stage.INFEASIBLE
+        everything = everything or terms.chained or support is None
+        self.working = WorkingSet(fit, terms, self.coef if support is None else support, everything)
 
     def solve(self, terms: Terms, options: Options, guess: Array | None = None) -> Solution:
         """`guess` is a better start for the first model than the present point, if one is known."""
+        self.guess, self.accuracy = guess, first_accuracy(options.tol)
+        self.doubted: Solution | None = None  # a converged point that QR is checking
+        self._enter(Stage.DESCENDING if self.feasible else Stage.INFEASIBLE)
         driver = Driver(METHOD, options.max_iter or MAX_ITER, options.verbose, options.callback)
-        tol, model = options.tol, self.model
-        accuracy, idle, least = 0.3 * min(tol, 1e-2), 0, np.inf
-        model.use_qr, self._refined, self._doubted = False, False, None
-        while True:
-            coef, point, gradient, prices = self.coef, self.point, self.gradient, self.multipliers
-            proof = certify(self.fit, terms, coef, point, gradient, prices, tol)
-            priced, slopes = terms.lagrangian(gradient, prices)
-            residual = optimality.steepest(coef, slopes, *priced.arrays, self.fit.norms)
-            found = Solution(coef, point.intercept, gradient, prices, proof)
-            if status := why_no_optimum(self.fit, terms, found, point):
-                driver.abandon(found.unproved(self.fit, terms), residual, status)
-                break
-            found, refine = self._second_look(terms, found, tol)
-            if not driver.judge(found, residual, finish=not refine):
-                break
-            driver.n_iter += 1
-            if refine and not model.use_qr:
-                self._refine(terms)
-                self._refined = True
-                continue
-            violators = self._round(terms, priced, slopes, accuracy, guess)
-            guess, self._refined = None, model.use_qr
-            fall = proof.objective - self.point.value - terms.value(self.coef)
-            fell = fall > 1e-9 * abs(proof.objective)
-            progress = violators or (fell and self.feasible) or proof.gap < least / 2
-            idle, least = 0 if progress else idle + 1, min(least, proof.gap)
-            if not violators and (self.fit.quadratic or idle):
-                accuracy /= 30
-            # A cautious model takes short steps, and needs a few rounds to lose its damping.
-            if idle >= (3 if self.fit.quadratic or model.damping <= 2e-9 else 12):
-                if model.use_qr or not (self.feasible and can_use_qr(self.working.fit, terms)):
-                    break
-                model.use_qr, idle = True, 0
-        found = driver.solution()
-        if found.coef is self.coef and self.fit.quadratic and model.dense is not None:
-            if terms.coupled or not (found.certificate.strict and terms.l1.any()):
-                free = (terms.lower < self.coef) & (self.coef < terms.upper)
-                found.condition = model.dense.condition(int((free & (self.coef != 0)).sum()))
+        found = self.run(terms, driver, options.tol)
+        if found.coef is self.coef and self._wants_digits(found.certificate):
+            found.condition = self._condition(on_every_free_variable=True)
         return found
 
-    def _second_look(self, terms: Terms, found: Solution, tol: float) -> tuple[Solution, bool]:
-        """The point to report, and whether to refine it although it has converged.
+    @property
+    def feasible(self) -> bool:
+        return self.stage is not Stage.INFEASIBLE
 
-        On an ill-conditioned support the refinement is by QR, and a gap that forgave round-off
-        is in doubt until then: it rests on a curvature that the Gram block cannot vouch for.
-        """
-        proof, dense, doubted = found.certificate, self.model.dense, self._doubted
-        found.audited = self._refined
+    def _enter(self, stage: Stage) -> None:
+        self.stage = stage
+        self.model.use_qr = stage in (Stage.QR_DUE, Stage.QR)
+
+    # Whether a converged point is final.
+
+    def review(self, found: Solution) -> tuple[Solution, bool]:
+        proof, doubted = found.certificate, self.doubted
+        found.qr_checked = self.stage in (Stage.REFINED, Stage.QR)
         if doubted is not None and not proof.converged:
-            # If QR found nothing better that confirms it, with a poorer dual point to show.
-            self._doubted, level = None, doubted.certificate.objective * (1 - max(tol, 1e-12))
-            return doubted if proof.objective >= level or not proof.feasible else found, False
-        if self._refined or not (proof.converged and self._needs_refinement(terms, proof)):
+            # QR's point may have a poorer dual point than the doubted one, and yet be no better.
+            self.doubted = None
+            better = proof.feasible and refutes(proof.objective, doubted.certificate, self.tol)
+            return found if better else doubted, True
+        if found.qr_checked or not (proof.converged and self._can_refine(proof)):
+            return found, True
+        condition = self._condition()
+        if condition < WELL_CONDITIONED and len(self.working.columns) > SMALL_SET:
+            return replace(found, qr_checked=True), True
+        if self.stage is Stage.DESCENDING and not self._needs_qr(condition):
+            self._enter(Stage.REFINING)
             return found, False
-        assert dense is not None
-        condition = dense.condition()
-        if condition < 1e4 and dense.size > FEW:
-            # Refinement would move only the last few digits, at the price of a round.
-            return replace(found, audited=True), False
-        if condition > ILL_CONDITIONED and can_use_qr(self.working.fit, terms):
-            self.model.use_qr = True
-            if not proof.strict:
-                self._doubted = replace(found, audited=True)
-                return found.unproved(self.fit, terms), True
-        return found, True
+        self._enter(Stage.QR_DUE)
+        if proof.strict:
+            return found, False
+        # A gap that forgave round-off rests on a curvature that the Gram block cannot vouch for.
+        self.doubted = replace(found, qr_checked=True)
+        return found.unproved(self.fit, self.terms), False
 
-    def _needs_refinement(self, terms: Terms, proof: Certificate) -> bool:
-        """Without an L1 penalty the coefficients themselves are wanted, to QR's accuracy."""
+    def _wants_digits(self, proof: Certificate) -> bool:
+        """Least squares without an L1 penalty is asked for its coefficients, to QR's accuracy."""
+        return not proof.strict or (self.fit.quadratic and not self.terms.l1.any())
+
+    def _can_refine(self, proof: Certificate) -> bool:
         dense = self.model.dense
-        wanted = not proof.strict or (self.fit.quadratic and not terms.l1.any())
-        wanted &= not terms.penalties
-        return wanted and dense is not None and dense.size == len(self.working.columns)
+        has_block = dense is not None and dense.size == len(self.working.columns)
+        return has_block and not self.terms.penalties and self._wants_digits(proof)
 
-    def _refine(self, terms: Terms) -> None:
-        """One more Newton step on the support, however small the gradient."""
-        working, dense = self.working, self.model.dense
-        assert dense is not None
-        x = working.take(self.coef)
-        face = working.terms(terms).face(x) if terms.separable else working.terms(terms)
-        size = self.point.magnitude * (1e-3 if terms.separable else 0.1)
-        found = dense.solve(face, x, working.take(self.gradient), self.multipliers, 0.0, size)
-        self.multipliers = found.multipliers
-        x = self._snapped(face, found.x)
-        self.move_to(working.spread(x), working.fit.evaluate(x, self.point))
+    def _needs_qr(self, condition: float) -> bool:
+        return condition > ILL_CONDITIONED and can_use_qr(self.working.fit, self.terms)
 
-    def _snapped(self, terms: Terms, x: Array) -> Array:
-        """Put a variable on its bound if no fitted value can tell the difference."""
-        if not terms.separable:
-            return x
-        norms, near = self.working.fit.norms, NOISE * self.point.magnitude
-        for end in (terms.lower, terms.upper):
-            distance = np.minimum(np.abs(x - end), 1e150) * norms
-            x = np.where((distance < near) & (distance > 0) & (terms.l2 == 0), end, x)
-        return x
+    def _condition(self, on_every_free_variable: bool = False) -> float:
+        """That of the Gram block on the support, or NaN if it is not known."""
+        if (dense := self.model.dense) is None:
+            return np.nan
+        if not on_every_free_variable:
+            return dense.condition()
+        free = (self.terms.lower < self.coef) & (self.coef < self.terms.upper) & (self.coef != 0)
+        return dense.condition(int(free.sum()))
 
-    def _round(
-        self,
-        terms: Terms,
-        priced: Terms,
-        slopes: Array,
-        accuracy: float,
-        guess: Array | None,
-    ) -> int:
-        """Grow the working set and improve the point on it. Returns the number of violators."""
-        working, fit, violators, relaxation = self.working, self.fit, 0, 1.0
-        if not working.complete:
-            pressures = working.pressures(priced, slopes)
-            if terms.separable:
-                relaxation = working.relaxation(terms, pressures)
-            support = int(np.count_nonzero(self.coef))
-            if guess is None and self.feasible:
-                # At the final penalty, a feature that nearly violates would only come back.
-                near = relaxation == 1 and working.held & (pressures > NEAR * priced.l1)
-                self.model.prune(working, (self.coef != 0) | near)
-            if fit.quadratic and support < FEW and working.take_all_if_cheap(priced.l1, pressures):
-                self.model.block(fit, terms, self.point)
-                relaxation = 1.0
-            violators = working.grow(relaxation * priced.l1, pressures, support)
-        sub, sub_terms = working.fit, working.terms(terms)
-        if relaxation > 1:
-            sub_terms = sub_terms.scaled(relaxation)
-        x, gradient, point = working.take(self.coef), working.take(self.gradient), self.point
-        guess = None if guess is None else working.take(guess)
-        if not self.feasible:
-            x, point = self._restore_feasibility(sub_terms, x, gradient, point)
-            if not self.feasible:
-                raise_if_infeasible(terms)
-                self.move_to(working.spread(x), point)
-                if not working.complete:
-                    self.working, self.model = WorkingSet(fit, terms, x, True), NewtonModel()
-                return 0
-            if not fit.quadratic:
-                x, point = self._descend(sub_terms, x, sub.gradient(point), point, accuracy, 1)
-        elif fit.quadratic:
-            # Exactness is wasted on a set that the next round is sure to change.
-            passing = relaxation > 1 or (
-                guess is None
-                and 20 * violators > len(x)
-                and not self.model.prefers_block(sub, sub_terms)
-            )
-            forcing = FORCING if passing else 0.0
+    # One round.
+
+    def improve(self, examined: Examined) -> bool:
+        self.driver.n_iter += 1
+        if self.stage is Stage.REFINING:
+            self._refine()
+            self._enter(Stage.REFINED)
+            return True
+        admission = self.admit(examined)
+        if self.stage is Stage.INFEASIBLE:
+            self._reach_the_constraints(admission)
+        else:
+            self._step(admission)
+            self._enter(Stage.QR if self.model.use_qr else Stage.DESCENDING)
+        self.guess = None
+        return self._keeps_going(examined.found.certificate, admission.violators * self.feasible)
+
+    def before_growth(self, weights: Array, scores: Array, continuation: float) -> None:
+        working = self.working
+        if self.guess is None and self.feasible:
+            wanted = self.coef != 0
+            if continuation == 1:  # a feature that nearly violates would only come back
+                wanted |= working.held & (scores > NEAR * weights)
+            self.model.prune(working, wanted)
+        starting = np.count_nonzero(self.coef) < SMALL_SET
+        if self.fit.quadratic and starting and working.take_all_if_cheap(weights, scores):
+            self.model.block(self.fit, self.terms, self.point)
+
+    def _keeps_going(self, before: Certificate, violators: int) -> bool:
+        """Tighten the models while rounds are idle, then turn to QR, and then give up."""
+        fall = before.objective - self.point.value - self.terms.value(self.coef)
+        fell = self.feasible and fall > LEAST_FALL * abs(before.objective)
+        progress = self.progress
+        progress.record(before.gap, violators > 0 or fell)
+        if not violators and (self.fit.quadratic or progress.idle):
+            self.accuracy /= TIGHTENING
+        damped = not self.fit.quadratic and self.model.damping > 2 * LEAST_DAMPING
+        if progress.idle < (DAMPED_PATIENCE if damped else PATIENCE):
+            return True
+        if self.stage is not Stage.DESCENDING or not can_use_qr(self.working.fit, self.terms):
+            return False
+        self._enter(Stage.QR_DUE)
+        progress.idle = 0
+        return True
+
+    def _restricted(self, admission: Admission) -> tuple[Terms, Array, Array]:
+        """The terms that this round solves for, the point and the gradient, on the working set."""
+        working, terms = self.working, self.working.terms(self.terms)
+        if admission.continuation > 1:
+            terms = terms.scaled(admission.continuation)
+        return terms, working.take(self.coef), working.take(self.gradient)
+
+    def _step(self, admission: Admission) -> None:
+        working, sub = self.working, self.working.fit
+        terms, x, gradient = self._restricted(admission)
+        passing = admission.is_passing(len(x))
+        if not sub.quadratic:
+            several = not passing and self.fit.pass_cost() > DEAR_GRADIENT * sub.pass_cost()
+            x, point = self._damped_steps(terms, x, gradient, self.point, STEPS if several else 1)
+        else:
+            guess = None if self.guess is None else working.take(self.guess)
+            if admission.continuation == 1:  # a factor, or a good guess, makes exactness cheap
+                passing = passing and guess is None and not self.model.prefers_block(sub, terms)
+            model = sub, terms, self.point, x, gradient, self.multipliers
             x, self.multipliers, _ = self.model.solve(
-                sub, sub_terms, point, x, gradient, self.multipliers, accuracy, forcing, guess
+                *model, self.accuracy, FORCING * passing, guess
             )
             point = sub.evaluate(x)
-        else:
-            settled = relaxation == 1 and 20 * violators <= len(x)
-            several = settled and fit.pass_cost() > 3 * sub.pass_cost()
-            x, point = self._descend(sub_terms, x, gradient, point, accuracy, 10 if several else 1)
         self.move_to(working.spread(x), point)
-        return violators
 
-    def _restore_feasibility(
-        self, terms: Terms, x: Array, gradient: Array, point: Point
+    def _damped_steps(
+        self, terms: Terms, x: Array, gradient: Array, point: Point, steps: int
     ) -> tuple[Array, Point]:
-        """Step onto the constraints, where no line search applies.
-
-        A model that is not the fit itself is trusted only for the shortest such step.
-        """
-        sub = self.working.fit
-        if not sub.quadratic:
-            terms, gradient = terms.scaled(0.0), np.zeros(len(x))
-        x, multipliers, _ = self.model.solve(
-            sub, terms, point, x, gradient, self.multipliers, 0.0, 0.0
-        )
-        self.feasible = terms.admits(x)
-        if sub.quadratic and self.feasible:
-            self.multipliers = multipliers
-        if not sub.quadratic:
-            self.model.forget()
-        return x, sub.evaluate(x, point)
-
-    def _descend(
-        self, terms: Terms, x: Array, gradient: Array, point: Point, accuracy: float, steps: int
-    ) -> tuple[Array, Point]:
-        """Up to `steps` damped Newton steps on the working set."""
-        sub, model = self.working.fit, self.model
+        """Up to `steps` Newton steps on the working set, each with a line search."""
+        sub, model, accuracy = self.working.fit, self.model, self.accuracy
         for step in range(steps):
             if step:
                 gradient = sub.gradient(point)
@@ -263,32 +249,79 @@ class ProximalNewton:
                 model.damping = 1.0
                 break
             self.multipliers = multipliers
-            x, point, length = _backtrack(sub, terms, x, z, point, gradient)
-            model.damping = (
-                max(model.damping / 10, 1e-9)
-                if length == 1
-                else min(model.damping / max(length, 1e-3), 1.0)
-            )
+            length, (x, point) = _line_search(sub, terms, x, z, point, gradient)
+            if length == 1:
+                model.damping = max(model.damping / DAMPING_DECAY, LEAST_DAMPING)
+            else:
+                model.damping = min(model.damping / max(length, 1 / MOST_DAMPING_RISE), 1.0)
         return x, point
 
+    def _reach_the_constraints(self, admission: Admission) -> None:
+        """Step onto the constraints, where no line search applies.
 
-def _backtrack(
+        A model that is not the fit itself is trusted only for the shortest such step.
+        """
+        working, sub = self.working, self.working.fit
+        terms, x, gradient = self._restricted(admission)
+        aim = (terms, gradient) if sub.quadratic else (terms.only_constraints(), 0 * gradient)
+        x, multipliers, _ = self.model.solve(
+            sub, aim[0], self.point, x, aim[1], self.multipliers, 0.0, 0.0
+        )
+        if not sub.quadratic:
+            self.model.forget()
+        point = sub.evaluate(x, self.point)
+        if not terms.admits(x):
+            raise_if_infeasible(self.terms)
+            self.move_to(working.spread(x), point)
+            if not working.complete:
+                self.working = WorkingSet(self.fit, self.terms, self.coef, everything=True)
+                self.model = NewtonModel()
+            return
+        self._enter(Stage.DESCENDING)
+        if sub.quadratic:
+            self.multipliers = multipliers
+        else:
+            x, point = self._damped_steps(terms, x, sub.gradient(point), point, 1)
+        self.move_to(working.spread(x), point)
+
+    def _refine(self) -> None:
+        """One more Newton step on the support, however small the gradient."""
+        working, dense = self.working, self.model.dense
+        assert dense is not None
+        terms, x, gradient = self._restricted(Admission())
+        separable = terms.separable
+        terms = terms.face(x) if separable else terms
+        magnitude = self.point.magnitude * (REFINED if separable else REFINED_UNDER_ROWS)
+        x, self.multipliers, _ = dense.solve(terms, x, gradient, self.multipliers, 0.0, magnitude)
+        if separable:
+            x = _snapped(terms, x, working.fit.norms, NOISE * self.point.magnitude)
+        self.move_to(working.spread(x), working.fit.evaluate(x, self.point))
+
+
+def _snapped(terms: Terms, x: Array, norms: Array, round_off: float) -> Array:
+    """Put a variable on its bound if no fitted value can tell the difference."""
+    for end in (terms.lower, terms.upper):
+        distance = np.minimum(np.abs(x - end), LARGEST_ROOT) * norms
+        x = np.where((distance < round_off) & (distance > 0) & (terms.l2 == 0), end, x)
+    return x
+
+
+def _line_search(
     fit: Datafit, terms: Terms, x: Array, z: Array, point: Point, gradient: Array
-) -> tuple[Array, Point, float]:
-    """Armijo's rule from x towards the model's minimum z. Also returns the step length."""
-    penalty, length, trial = terms.value(x), 1.0, z
+) -> tuple[float, tuple[Array, Point]]:
+    """From x towards the model's minimum z. Returns the step length, and where it leads."""
+    penalty = terms.value(x)
     objective = point.value + penalty
-    predicted = min(float(gradient @ (z - x)) + terms.value(z) - penalty, 0.0)
-    # A change that round-off in the objective could hide is taken on trust.
-    noise = NOISE * (objective + point.magnitude * np.sqrt(point.value / (point.curvature or 1.0)))
-    for _ in range(60):
+
+    def attempt(length: float) -> tuple[float, tuple[Array, Point]] | None:
+        trial = z if length == 1 else terms.clip(x + length * (z - x))
+        if length < 1 and np.array_equal(trial, x):
+            return None
         moved = fit.evaluate(trial, point)
-        rise = moved.value + terms.value(trial) - objective
-        if rise <= 1e-4 * length * predicted + noise:
-            return trial, moved, length
-        length /= 2 if rise < objective else 8
-        trial = terms.clip(x + length * (z - x))
-    return x, point, 0.0
+        return moved.value + terms.value(trial) - objective, (trial, moved)
+
+    fall = penalty - terms.value(z) - float(gradient @ (z - x))
+    return backtrack(attempt, fall, value_round_off(point, objective)) or (0.0, (x, point))
 
 
 def solve(

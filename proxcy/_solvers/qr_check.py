@@ -1,41 +1,67 @@
-"""A second look at a gap that forgave round-off, for solves that never factored their support.
+"""The check by QR of a gap that forgave round-off.
 
 Such a gap assumes that no direction is flatter than a Gram matrix can resolve. Where one is, a
-slope at round-off can hide a real fall in the objective, and only QR finds it.
+gradient at round-off can hide a real fall in the objective, and only QR finds it. Proximal Newton
+takes the QR step as one of its rounds; for other solves `better_point` does.
 """
 
 import numpy as np
 
+from proxcy._certificates.gap import Certificate
 from proxcy._datafits.base import Datafit
-from proxcy._numerics.constants import ILL_CONDITIONED
+from proxcy._numerics.constants import ILL_CONDITIONED, SLACK
 from proxcy._quadratic.dense import DenseModel
 from proxcy._quadratic.dense_qr import solve_by_qr
 from proxcy._solvers.driver import Solution
-from proxcy._solvers.newton_model import can_use_qr
+from proxcy._solvers.newton_model import fits_a_dense_factor
+from proxcy._terms.constraints import Multipliers
 from proxcy._terms.terms import Terms
 from proxcy._typing import Array
+
+
+def refutes(objective: float, proof: Certificate, tol: float) -> bool:
+    """Whether a feasible point with this objective is better than `proof` allows."""
+    return proof.objective - objective > max(proof.gap, max(tol, SLACK) * abs(proof.objective))
+
+
+def is_well_conditioned(fit: Datafit, coef: Array, free: Array, ridge: Array) -> bool:
+    """Whether a Gram matrix resolves every direction among the `free` columns."""
+    if not 0 < len(free) <= fit.n_samples:
+        return len(free) == 0
+    hessian = fit.take(free).hessian(fit.evaluate(coef)) + np.diag(ridge[free])
+    return DenseModel(hessian).whole_condition() <= ILL_CONDITIONED
+
+
+def face_step(fit: Datafit, terms: Terms, coef: Array, multipliers: Multipliers) -> Array:
+    """One Newton step with all that is at a kink or bound held there, by QR if the fit allows.
+
+    Returns `coef` itself if the step is out of reach.
+    """
+    face = terms.face(coef)
+    columns = np.flatnonzero((face.lower < face.upper) | (coef != 0))
+    if len(columns) == 0 or terms.penalties:
+        return coef
+    sub, face, x = fit.take(columns), face.take(columns), coef[columns]
+    if not fits_a_dense_factor(sub, face):
+        return coef
+    point, result = sub.evaluate(x), coef.copy()
+    if sub.factorable:
+        result[columns] = solve_by_qr(*sub.square_root(point), face, x, multipliers).x
+    else:
+        model = DenseModel(sub.hessian(point))
+        result[columns] = model.solve(face, x, sub.gradient(point), multipliers).x
+    return result
 
 
 def better_point(fit: Datafit, terms: Terms, found: Solution, tol: float) -> Array | None:
     """A point on the same face that refutes the gap of `found`, if QR finds one."""
     face = terms.face(found.coef)
-    columns = np.flatnonzero((face.lower < face.upper) | (found.coef != 0))
-    if not (fit.local and len(columns)):
+    free = np.flatnonzero(face.lower < face.upper)
+    if not (fit.local and len(free) and fits_a_dense_factor(fit.take(free), terms)):
         return None
-    sub, face, x = fit.take(columns), face.take(columns), found.coef[columns]
-    if not can_use_qr(sub, face):
+    if terms.penalties or is_well_conditioned(fit, found.coef, free, terms.l2):
         return None
-    point, free = sub.evaluate(x), np.flatnonzero(face.lower < face.upper)
-    if len(free) <= fit.n_samples:
-        hessian = sub.hessian(point)[np.ix_(free, free)] + np.diag(face.l2[free])
-        if len(free) == 0 or DenseModel(hessian).whole_condition() <= ILL_CONDITIONED:
-            return None
-    z = solve_by_qr(*sub.square_root(point), face, x, found.multipliers).x
-    moved, proof = sub.evaluate(z, point), found.certificate
-    blur = sub.round_off(z, moved)
-    fall = proof.objective - moved.value - face.value(z) - blur
-    if not (face.admits(z) and fall > max(proof.gap, max(tol, 1e-12) * proof.objective)):
-        return None
-    better = found.coef.copy()
-    better[columns] = z
-    return better
+    better = face_step(fit, terms, found.coef, found.multipliers)
+    point = fit.evaluate(better)
+    objective = point.value + terms.value(better) + fit.round_off(better, point)
+    return better if terms.admits(better) and refutes(objective, found.certificate, tol) else None

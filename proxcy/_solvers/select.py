@@ -23,7 +23,7 @@ from proxcy._typing import Array
 # From this many variables and chaining rows on, Newton's dense factor loses to a sparse one.
 MANY_CHAINED = 600
 # Up to this many features Newton can take over, if ADMM has not finished in this many iterations.
-NEWTON_REACH, ADMM_TRIAL = 2000, 1500
+LARGEST_TAKE_OVER, ADMM_TRIAL = 2000, 1500
 
 
 class Method(NamedTuple):
@@ -93,7 +93,7 @@ def _newton_can_take_over(fit: Datafit, terms: Terms, options: Options) -> bool:
     return (
         options.method == "auto"
         and options.max_iter is None
-        and fit.n_features <= NEWTON_REACH
+        and fit.n_features <= LARGEST_TAKE_OVER
         and METHODS[proximal_newton.METHOD].takes(terms)
         and not _no_room_for_newton(fit, terms)
     )
@@ -116,8 +116,8 @@ def solve(
         found, terms = forgiving_round_off(
             fit, terms, lambda terms: _run(fit, terms, options, coef, multipliers)
         )
-        if found.converged and not (found.certificate.strict or found.audited):
-            found = _audited(fit, terms, options, found)
+        if found.converged and not (found.certificate.strict or found.qr_checked):
+            found = _checked_by_qr(fit, terms, options, found)
         return with_exact_structure(fit, terms, found, options.tol)
 
 
@@ -168,7 +168,7 @@ def _run(
         return METHODS[name].solve(fit, terms, options, coef, multipliers)
 
 
-def _audited(fit: Datafit, terms: Terms, options: Options, found: Solution) -> Solution:
+def _checked_by_qr(fit: Datafit, terms: Terms, options: Options, found: Solution) -> Solution:
     """If QR refutes the gap, Newton goes on from QR's point; a forced other method stops short."""
     better = better_point(fit, terms, found, options.tol)
     if better is None:

@@ -71,9 +71,6 @@ def cheapest_hessian(fit: Datafit, point: Point, damping: float, low_rank: bool 
     return Hessian(matrix.T if matrix.flags.f_contiguous else matrix)
 
 
-hessian_of = cheapest_hessian
-
-
 class System:
     """`diagonal` is positive, and `rows` is dense, sparse or an operator.
 

@@ -74,8 +74,6 @@ class LinearConstraints:
         inherited = SPREAD * np.minimum(scales, sizes.max()) * (w != 0)
         return self.entries @ (SLACK * (sizes + inherited))
 
-    blur = tolerances
-
 
 def stacked(blocks: Iterable[LinearConstraints | None]) -> LinearConstraints | None:
     """All the rows of `blocks`, sparse if any are."""

@@ -178,7 +178,7 @@ def test_admm_on_the_smaller_side_and_by_conjugate_gradients(storage):
         else sp.random(900, p, 0.01, random_state=rng)
     )
     fit = squares(storage(X), rng.standard_normal(X.shape[0]))
-    hessian = systems.hessian_of(fit, fit.evaluate(np.zeros(p)), 0)
+    hessian = systems.cheapest_hessian(fit, fit.evaluate(np.zeros(p)), 0)
     assert (hessian.root if storage is np.asarray else hessian.product) is not None
     terms = make_terms(p, 0.002, 0.01, rows=total(p, 0.0))
     found, exact = (solve(fit, terms, method, max_iter=1000) for method in ("admm", "auto"))
