@@ -164,10 +164,12 @@ def _forgiving_gap(
     if terms.rows is not None:
         norms = norms_under_rows(norms, terms.rows.squares)
         row_sizes = np.abs(multipliers.rows) @ terms.rows.entries
-    sizes = norms, row_sizes, point.magnitude, NOISE, EPS * (point.curvature or 1.0)
-    arrays = inner.l1, inner.l2, inner.lower, inner.upper
+    l1, l2, lower, upper = inner.arrays
+    sizes = point.magnitude, NOISE, EPS * (point.curvature or 1.0)
     for gradient, _, others, share in attempts:
-        separable = optimality.rounded_gap(coef, gradient, *arrays, *sizes, share, gap)
+        separable = optimality.rounded_gap(
+            coef, gradient, l1, l2, lower, upper, norms, row_sizes, *sizes, share, gap
+        )
         gap = min(gap, others + separable)
     return gap
 

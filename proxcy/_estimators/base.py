@@ -14,7 +14,7 @@ from proxcy import _checks, _labels
 from proxcy._datafits.base import Datafit
 from proxcy._datafits.least_squares import LeastSquaresFit
 from proxcy._designs.dask_blocks import gathered, is_dask
-from proxcy._estimators import finish, multipliers
+from proxcy._estimators import multipliers, reporting, rounding
 from proxcy._estimators.dask import rows
 from proxcy._estimators.docs import documented
 from proxcy._estimators.inputs import arrays
@@ -188,7 +188,8 @@ class LinearModel(SolverKeywords, BaseEstimator, ABC):
         data, fit, unit_terms = problem
         alpha, options = _checks.nonnegative(self.alpha, "alpha"), self._options()
         self._check_problem(problem, alpha)
-        terms, count = unit_terms.scaled(alpha), data.y.size // len(data.y)
+        terms = unit_terms.scaled(alpha)
+        count = data.y.size // len(data.y)
         starts = self._starts(fit, terms, count)
         records: list[Record] = []
 
@@ -212,10 +213,10 @@ class LinearModel(SolverKeywords, BaseEstimator, ABC):
         self.n_iter_, self.solver_ = np.maximum(found.n_iters, 1)[one].tolist(), found.method
         self.history_ = history_table(records) if count == 1 else found.last_records()
         if isinstance(self, ConstraintKeywords):
-            prices, binding = multipliers.report(self, terms, found)
-            self.multipliers_ = {name: values[one] for name, values in prices.items()}
+            duals, binding = multipliers.report(self, terms, found)
+            self.multipliers_ = {name: values[one] for name, values in duals.items()}
             self.binding_ = {name: values[one] for name, values in binding.items()}
-        finish.warn_of(finish.shortfalls(found), count, type(self).__name__, options.tol)
+        reporting.warn_of(reporting.shortfalls(found), count, type(self).__name__, options.tol)
         return self
 
     def _starts(self, fit: Datafit, terms: Terms, count: int) -> Array | None:
@@ -242,7 +243,7 @@ class LinearModel(SolverKeywords, BaseEstimator, ABC):
         if isinstance(self, ConstraintKeywords) and self.monotone is not None:
             direction = 1 if self.monotone == "increasing" else -1
             _, fit, terms = problem
-            found.coefs = finish.tie_neighbours(found.coefs, terms, fit.norms, direction)
+            found.coefs = rounding.tie_neighbours(found.coefs, terms, fit.norms, direction)
 
     def _shaped(self, coefs: Array, intercepts: Any) -> tuple[Array, Any]:
         """A solver's coefficients and intercepts, one set or a stack, as users see them."""

@@ -21,13 +21,13 @@ from proxcy._estimators.base import LinearModel, Problem, predictor
 from proxcy._estimators.dask.inputs import by_row
 from proxcy._estimators.dask.predict import blockwise
 from proxcy._estimators.docs import documented
-from proxcy._estimators.finish import PARTLY_SEPARATED
 from proxcy._estimators.inputs import arrays
 from proxcy._estimators.inputs.constraints import ConstraintKeywords
 from proxcy._estimators.inputs.data import Data, linear_predictor
-from proxcy._estimators.inputs.outliers import exposed, read_offset, refuse_outliers
+from proxcy._estimators.inputs.outliers import RATIO, exposed, read_offset, refuse_outliers
 from proxcy._estimators.inputs.parameters import choice
 from proxcy._estimators.least_squares import LinearRegressor
+from proxcy._estimators.reporting import PARTLY_SEPARATED
 from proxcy._solvers.driver import STALLED
 from proxcy._solvers.solutions import Solutions
 from proxcy._typing import Array
@@ -36,6 +36,10 @@ from proxcy._typing import Array
 FAR = 1e3
 # An expected count below this share of the mean count may be on its way to zero.
 VANISHING = 1e-3
+# Huber's threshold, in standard deviations, that keeps 95% of the efficiency on normal errors.
+EFFICIENT = 1.345
+# A normal's standard deviation over its median absolute deviation.
+NORMAL_MAD = 1.4826
 
 
 def stacked_losses(loss: Loss, eta: Array) -> Array:
@@ -50,7 +54,7 @@ class GeneralizedLinearModel(LinearModel, ConstraintKeywords):
     _separated_rows = "are all of one class"
 
     @abstractmethod
-    def _slope_size(self, data: Data) -> float:
+    def _derivative_size(self, data: Data) -> float:
         """About the largest mean size of the loss's derivative."""
 
     def _check_problem(self, problem: Problem, alpha: float) -> None:
@@ -58,7 +62,7 @@ class GeneralizedLinearModel(LinearModel, ConstraintKeywords):
         p = len(data.names)
         with np.errstate(over="ignore"):
             negligible = np.maximum(alpha * terms.l1[:p], 1e-6 * np.sqrt(alpha * terms.l2[:p]))
-            negligible /= self._slope_size(data)
+            negligible /= self._derivative_size(data)
         negligible[(terms.lower[:p] == 0) & (terms.upper[:p] == 0)] = np.inf
         refuse_outliers(data, fit.deviations[:p], negligible)
 
@@ -215,7 +219,7 @@ class SparsePoissonRegressor(RegressorMixin, GeneralizedLinearModel):
         mean = unit_weights(data.weights, len(data.y)) @ data.y
         return bool(mean == 0 or (eta[data.y == 0] < np.log(VANISHING * mean)).any())
 
-    def _slope_size(self, data: Data) -> float:
+    def _derivative_size(self, data: Data) -> float:
         return 1 + 2 * float(unit_weights(data.weights, len(data.y)) @ data.y)
 
     def _held_out_losses(self, y: Array, eta: Array) -> Array:
@@ -270,7 +274,9 @@ class SparseHuberRegressor(LinearRegressor, GeneralizedLinearModel):
         y = arrays.read_target(y, n)
         if isinstance(self.delta, str):
             choice(self.delta, "delta", ("auto",))
-            self.delta_ = 1.345 * _robust_deviation(y, np.ones(n) if weights is None else weights)
+            self.delta_ = EFFICIENT * _robust_deviation(
+                y, np.ones(n) if weights is None else weights
+            )
         else:
             self.delta_ = _checks.positive(self.delta, "delta")
         if not (np.abs(y).max() < 1e145 and self.delta_ > 1e-145):
@@ -293,21 +299,21 @@ class SparseHuberRegressor(LinearRegressor, GeneralizedLinearModel):
             return solve(problem.fit)
         weights = np.ones(len(y)) if data.weights is None else data.weights
         centre = _median(y, weights)
-        reach = np.full(len(y), FAR * max(delta, _robust_deviation(y, weights)))
-        while len(far := np.flatnonzero(np.abs(y - centre) > reach)):
+        limit = np.full(len(y), FAR * max(delta, _robust_deviation(y, weights)))
+        while len(far := np.flatnonzero(np.abs(y - centre) > limit)):
             near, sides = y.copy(), np.sign(y[far] - centre)
-            near[far] = centre + sides * reach[far]
+            near[far] = centre + sides * limit[far]
             found = solve(data.glm(HuberLoss(near, delta), self.fit_intercept))
             eta = linear_predictor(data.X[far], found.coefs, found.intercepts)
             # The margin allows for a point that is only near the optimum.
-            reached = (sides * (near[far] - eta) < delta + reach[far] / 2).any(axis=0)
-            if not reached.any():
+            too_near = (sides * (near[far] - eta) < delta + limit[far] / 2).any(axis=0)
+            if not too_near.any():
                 return found
-            reach[far[reached]] *= FAR
+            limit[far[too_near]] *= FAR
         return solve(problem.fit)
 
     def _refuse_swamping(self, problem: Problem) -> None:
-        """Distant rows are not drawn in, so their loss must leave `tol` its meaning."""
+        """Outliers in Dask input are not clipped, so their loss must leave `tol` its meaning."""
         fit, y, delta = problem.fit, problem.data.sample().y, self.delta_
         weights = np.ones(len(y))
         level = 0.0 if self.fit_intercept else abs(_median(y, weights))
@@ -318,13 +324,13 @@ class SparseHuberRegressor(LinearRegressor, GeneralizedLinearModel):
                 "other rows. Clip y far outside the range of the predictions: the fit is the same."
             )
 
-    def _slope_size(self, data: Data) -> float:
+    def _derivative_size(self, data: Data) -> float:
         return self.delta_
 
     def _held_out_losses(self, y: Array, eta: Array) -> Array:
         # A row this far from every prediction adds to all alike, and would round away the rest.
-        reach = 1e9 * max(self.delta_, np.abs(eta).max())
-        return stacked_losses(HuberLoss(np.clip(y, -reach, reach), self.delta_), eta)
+        limit = RATIO * max(self.delta_, np.abs(eta).max())
+        return stacked_losses(HuberLoss(np.clip(y, -limit, limit), self.delta_), eta)
 
 
 def _median(values: Array, weights: Array) -> float:
@@ -342,4 +348,4 @@ def _robust_deviation(y: Array, weights: Array) -> float:
     spread = _median(distances, weights)
     if spread == 0 and (apart := weights * (distances > 0)).any():
         spread = _median(distances, apart)
-    return 1.4826 * (spread or abs(centre) or 1.0)
+    return NORMAL_MAD * (spread or abs(centre) or 1.0)

@@ -14,7 +14,7 @@ from sklearn.utils.metadata_routing import UNUSED
 from proxcy import _labels
 from proxcy._datafits.base import Datafit
 from proxcy._designs.dask_blocks import gathered
-from proxcy._estimators import finish
+from proxcy._estimators import rounding
 from proxcy._estimators.base import LinearModel, Problem, SolverKeywords, predictor
 from proxcy._estimators.dask.inputs import by_row
 from proxcy._estimators.dask.predict import blockwise
@@ -139,7 +139,7 @@ class CompatibleModel(CompatibleKeywords, LeastSquaresModel):
         if problem.data.X.dtype == np.float32:
             fit: Any = problem.fit
             l2 = alphas[:, None] * problem.terms.l2
-            finish.round_to_float32(found, fit.norms, fit.means, l2, self.tol)
+            rounding.round_to_float32(found, fit.norms, fit.means, l2, self.tol)
 
 
 @documented

@@ -174,7 +174,7 @@ class SparseLogisticRegression(ClassifierMixin, GeneralizedLinearModel):
         stack = coefs.shape[:-1]
         return coefs.reshape(*stack, -1, self.n_features_in_), np.reshape(intercepts, (*stack, -1))
 
-    def _slope_size(self, data: Data) -> float:
+    def _derivative_size(self, data: Data) -> float:
         return 1.0
 
     def _held_out_losses(self, y: Array, eta: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What a fit says of each constraint: its price, and whether it binds."""
+"""What a fit says of each constraint: its multiplier, and whether it binds."""
 
 import numpy as np
 
@@ -18,12 +18,12 @@ def report(
 ) -> tuple[dict[str, Array], dict[str, Array]]:
     """The multipliers and what binds, by keyword, with a row for each target."""
     coefs, rows = found.coefs, terms.rows
-    prices: dict[str, Array] = {}
+    multipliers: dict[str, Array] = {}
     binding: dict[str, Array] = {}
     if keywords.bounds is not None or terms.l2_radius == 0:
-        forces, bound = _bound_prices(terms, found)
+        on_bounds, bound = _bound_multipliers(terms, found)
     if keywords.bounds is not None:
-        prices["bounds"], binding["bounds"] = forces, bound
+        multipliers["bounds"], binding["bounds"] = on_bounds, bound
     if rows is not None:
         signed, equal = found.row_multipliers, rows.lower == rows.upper
         tight = np.ones(signed.shape, bool)
@@ -34,36 +34,36 @@ def report(
         start = 0
         for name, count in rows.sources:
             part = start if name == "sum_to" else slice(start, start + count)
-            prices[name], binding[name] = signed[:, part], tight[:, part]
+            multipliers[name], binding[name] = signed[:, part], tight[:, part]
             start += count
     for order, radius in enumerate([terms.l1_radius, terms.l2_radius], 1):
         if radius < np.inf:
-            # The solvers price half the square of the L2 norm, and users the norm itself.
-            price = np.maximum(found.ball_multipliers[:, order - 1], 0) * radius ** (order - 1)
-            prices[f"l{order}_radius"] = price
+            # The solvers constrain half the square of the L2 norm, and users the norm itself.
+            ball = np.maximum(found.ball_multipliers[:, order - 1], 0) * radius ** (order - 1)
+            multipliers[f"l{order}_radius"] = ball
             binding[f"l{order}_radius"] = np.linalg.norm(coefs, order, 1) >= radius * (1 - TIGHT)
-    if terms.l2_radius == 0:  # solved as bounds, whose whole force is the ball's
-        prices["l2_radius"] = np.linalg.norm(forces, axis=1)
+    if terms.l2_radius == 0:  # solved as bounds, whose whole multiplier is the ball's
+        multipliers["l2_radius"] = np.linalg.norm(on_bounds, axis=1)
         if keywords.bounds is not None:
-            prices["bounds"] = np.zeros(coefs.shape)
-    return prices, binding
+            multipliers["bounds"] = np.zeros(coefs.shape)
+    return multipliers, binding
 
 
-def _bound_prices(terms: Terms, found: Solutions) -> tuple[Array, Array]:
-    """The force on each coefficient that the penalties and the other constraints leave over.
+def _bound_multipliers(terms: Terms, found: Solutions) -> tuple[Array, Array]:
+    """What the penalties and the other constraints leave of minus the gradient, and what binds.
 
-    It takes the place of the gradients.
+    The multipliers overwrite the gradients.
     """
-    coefs, forces, rows = np.ascontiguousarray(found.coefs), found.gradients, terms.rows
-    assert forces is not None
+    coefs, on_bounds, rows = np.ascontiguousarray(found.coefs), found.gradients, terms.rows
+    assert on_bounds is not None
     binding, found.gradients = np.empty(coefs.shape, bool), None
 
     def run(piece: tuple[int, int]) -> None:
         some = slice(*piece)
         if rows is not None:
-            forces[some] += found.row_multipliers[some] @ rows.matrix
+            on_bounds[some] += found.row_multipliers[some] @ rows.matrix
         balls = found.ball_multipliers[some]
-        batch_gaps.bound_prices(coefs[some], forces[some], balls, *terms.arrays, binding[some])
+        batch_gaps.bound_prices(coefs[some], on_bounds[some], balls, *terms.arrays, binding[some])
 
     parallel_map(run, split(len(coefs), coefs.size, grain=3e4, most=64))
-    return forces, binding
+    return on_bounds, binding

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from proxcy import _labels
-from proxcy._estimators import finish
+from proxcy._estimators import rounding
 from proxcy._estimators.base import Problem
 from proxcy._estimators.docs import documented
 from proxcy._estimators.inputs.constraints import feature_matrix
@@ -168,4 +168,4 @@ class GeneralizedLasso(LeastSquaresModel):
 
     def _finish(self, problem: Problem, found: Solutions, alphas: Array) -> None:
         if self.D is None:
-            found.coefs = finish.tie_neighbours(found.coefs, problem.terms, problem.fit.norms)
+            found.coefs = rounding.tie_neighbours(found.coefs, problem.terms, problem.fit.norms)

@@ -40,7 +40,7 @@ def vetted(fit: Datafit, terms: Terms, coef: Array | None) -> Array | None:
 
 def has_room(terms: Terms, coef: Array) -> bool:
     """Whether the constraints can probably be met on the support of `coef`."""
-    return terms.rows is None or np.count_nonzero(coef) > 2 * len(terms.rows) + SPARE_FEATURES
+    return terms.rows is None or int(np.count_nonzero(coef)) > 2 * len(terms.rows) + SPARE_FEATURES
 
 
 def feasible_support(terms: Terms, coef: Array) -> Array | None:

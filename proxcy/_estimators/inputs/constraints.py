@@ -65,7 +65,7 @@ def constrain(terms: Terms, keywords: ConstraintKeywords, names: Sequence[Any]) 
     terms = replace(terms, bound_sources=tuple(name for name, used in limits.items() if used))
     origin = np.zeros(len(names))
     if l2_radius == 0 and not terms.clip(origin).any() and terms.admits(origin):
-        # No finite price on the squared norm holds a point at the centre, but bounds do.
+        # No finite multiplier on the squared norm holds a point at the centre, but bounds do.
         return replace(terms, lower=origin, upper=origin)
     return terms
 

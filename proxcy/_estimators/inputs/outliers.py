@@ -12,8 +12,13 @@ from proxcy._estimators.inputs.arrays import read_row_values
 from proxcy._estimators.inputs.data import Data
 from proxcy._typing import Array
 
+# Beside a value this many times larger, another keeps fewer digits than the default `tol` needs.
 RATIO = 1e9
 LARGEST_OFFSET = 1e6
+# A median is taken from about this many entries in all, but from no fewer samples than the second.
+SAMPLED_ENTRIES, LEAST_SAMPLES = 50_000, 256
+# The columns that are copied at a time.
+WIDTH = 4096
 
 
 def read_offset(offset: Any, n_samples: int, *, minus_infinity: bool = False) -> Array | None:
@@ -61,9 +66,9 @@ def refuse_outliers(data: Data, deviations: Array, negligible: Array) -> None:
         return
     data = data.sample()
     rows = data.counted()
-    rows = rows[:: max(1, len(rows) // max(256, 50_000 // len(suspects)))]
-    for start in range(0, len(suspects), 4096):
-        columns = suspects[start : start + 4096]
+    rows = rows[:: max(1, len(rows) // max(LEAST_SAMPLES, SAMPLED_ENTRIES // len(suspects)))]
+    for start in range(0, len(suspects), WIDTH):
+        columns = suspects[start : start + WIDTH]
         block = np.sort(data.block(rows, columns).T.astype(float))
         distances = np.sort(np.abs(block - block[:, [(len(rows) - 1) // 2]]))
         # The median of those that are not zero, so that an indicator is typical of itself.

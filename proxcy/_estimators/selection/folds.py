@@ -12,7 +12,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 
 from proxcy import _checks, _labels
-from proxcy._estimators import finish
+from proxcy._estimators import reporting
 from proxcy._estimators.base import LinearModel, Problem
 from proxcy._estimators.dask import folds as dask_folds
 from proxcy._estimators.dask.inputs import by_row
@@ -124,7 +124,7 @@ class CrossValidated(FoldKeywords, BaseEstimator):
             total = grids.size * len(folds)
             with progress_bar(total, self.verbose) as progress:
                 losses = np.stack(parallel_map(run, folds, n_threads), axis=-1)
-            finish.warn_of(failures, total, type(self).__name__, candidates[0].tol)
+            reporting.warn_of(failures, total, type(self).__name__, candidates[0].tol)
             losses = _scored_folds(losses)
             which, step = _choose(losses, rule)
             best = candidates[which]
@@ -192,7 +192,7 @@ def _paths(
     else:
         for model, problem, grid in zip(candidates, _problems(candidates, train), grids):
             found = follow(model, problem, grid, progress)
-            failures.extend(finish.shortfalls(found))
+            failures.extend(reporting.shortfalls(found))
             yield model._shaped(found.coefs, found.intercepts)
 
 

@@ -15,6 +15,12 @@ from proxcy._typing import Array
 EXACT = Options(tol=1e-13)
 # The relative accuracy of a first alpha that has to be searched for.
 WIDTH = 1e-4
+# The search climbs from its guess by the first factor, at most this many times. It then descends by
+# the second, down to this share of the guess.
+CLIMB, MOST_CLIMBS = 100, 6
+DESCENT, LOWEST = 4, 1e-6
+# The share of a penalty that the round-off of an exact solve can reach.
+ROUND_OFF = 1e-10
 
 
 def alpha_grid(fit: Datafit, terms: Terms, alphas: Any, eps: Any) -> Array:
@@ -70,8 +76,8 @@ def _search(fit: Datafit, terms: Terms, coef: Array) -> float:
         ones = 1.0 * terms.penalty.covered
         rate = abs(terms.penalty.value(ones) - terms.penalty.value(0 * ones)) / (ones.sum() or 1)
         weights = weights + ones * (rate if 0 < rate < np.inf else 1.0)
-    pulls = np.abs(fit.gradient(fit.evaluate(coef)))[weights > 0]
-    guess = float((pulls / weights[weights > 0]).max(initial=0))
+    gradient = np.abs(fit.gradient(fit.evaluate(coef)))[weights > 0]
+    guess = float((gradient / weights[weights > 0]).max(initial=0))
     if guess == 0:
         return 0.0
     if coef.any() or not terms.admits(coef):  # a ridge share then moves it at every alpha
@@ -83,24 +89,24 @@ def _search(fit: Datafit, terms: Terms, coef: Array) -> float:
         nonlocal coef, noise
         coef = select.solve(fit, terms.scaled(alpha), EXACT, coef).coef
         # A warm start leaves round-off at the scale of the solutions before it.
-        noise = max(noise, 1e-10 * float(weights @ np.abs(coef)))
+        noise = max(noise, ROUND_OFF * float(weights @ np.abs(coef)))
         return terms.value(coef)
 
     def moved(value: float) -> bool:
         return value - least > noise
 
-    high = 100 * guess
+    high = CLIMB * guess
     value = penalty(high)
-    for _ in range(6):
-        least = penalty(100 * high) if value else 0.0
+    for _ in range(MOST_CLIMBS):
+        least = penalty(CLIMB * high) if value else 0.0
         if not moved(value):
             break
-        high, value = 100 * high, least
-    while not moved(value := penalty(high / 4)):
-        high /= 4
-        if high < 1e-6 * guess:
+        high, value = CLIMB * high, least
+    while not moved(value := penalty(high / DESCENT)):
+        high /= DESCENT
+        if high < LOWEST * guess:
             return guess
-    low, crossing = high / 4, np.inf
+    low, crossing = high / DESCENT, np.inf
     while high > low * (1 + WIDTH):
         alpha = crossing if crossing <= high * (1 + WIDTH) else np.sqrt(low) * np.sqrt(high)
         alpha = min(max(alpha, low * (1 + WIDTH / 2)), high * (1 - WIDTH / 2))

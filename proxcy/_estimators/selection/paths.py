@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
-from proxcy._estimators import finish
+from proxcy._estimators import reporting
 from proxcy._estimators.base import LinearModel, Problem
 from proxcy._estimators.docs import documented
 from proxcy._estimators.inputs.arrays import read_target
@@ -167,5 +167,5 @@ def trace(
         found = follow(model, problem, grid, progress, start)
     model._finish(problem, found, grid)
     subject = f"The path of {type(model).__name__}"
-    finish.warn_of(finish.shortfalls(found), len(grid), subject, model.tol)
+    reporting.warn_of(reporting.shortfalls(found), len(grid), subject, model.tol)
     return grid, found
