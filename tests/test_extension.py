@@ -11,6 +11,8 @@ import proxcy
 from proxcy import functions as F
 from proxcy._datafits.losses import Loss
 from proxcy._estimators.base import LinearModel
+from proxcy._kernels.first_order_oracles import Prox
+from proxcy._terms.penalty import Penalty
 from proxcy._terms.terms import Terms
 from proxcy.functions._penalty import terms_of
 
@@ -131,6 +133,34 @@ def test_the_hooks_earn_a_gap_in_minimize(method, smooth):
     result = proxcy.minimize(smooth, 9 * Tilted(), method=method)
     assert result.fun - (smooth(w.value) + 9 * Tilted()(w.value)) <= result.gap + 1e-7
     assert result.gap <= 1e-6 * abs(result.fun)
+
+
+@dataclass(frozen=True)
+class TiltedPenalty(Penalty):
+    """The same norm on the solvers' own protocol, with only the four things that it demands."""
+
+    size: int
+    weight: float = 1.0
+
+    def value(self, w):
+        return self.weight * Tilted()(w)
+
+    def scaled(self, alpha):
+        return TiltedPenalty(self.size, alpha * self.weight)
+
+    def prox(self, terms, metric):
+        return Prox(self.size, lambda x, step: Tilted().prox(x, step * self.weight / metric))
+
+
+class ProtocolModel(Model):
+    def _terms(self, names, deviations):
+        return Terms(penalties=(TiltedPenalty(len(names)),)).spelled_out(len(names))
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_the_least_penalty_that_the_protocol_allows(solver):
+    model = ProtocolModel(solver=solver).fit(X, y)
+    assert excess(0.05, model.coef_, model.intercept_, reference(0.05)[0]) <= 1e-8
 
 
 def test_built_in_functions_answer_the_same_hooks():

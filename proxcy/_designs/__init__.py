@@ -1,4 +1,4 @@
-"""X behind a few products, with implicit centring. Nothing above this layer sees the storage."""
+"""X behind a few products, with implicit centring. No other layer sees how X is stored."""
 
 from typing import Any
 

@@ -29,8 +29,10 @@ def report(
         tight = np.ones(signed.shape, bool)
         if not equal.all():
             values, sizes = (rows.matrix @ coefs.T).T, rows.sizes(coefs.T).T
-            tight = (rows.upper - values <= TIGHT * sizes) | equal
-            signed = np.where(equal, signed, np.maximum(signed, 0))
+            tight = (np.minimum(rows.upper - values, values - rows.lower) <= TIGHT * sizes) | equal
+            # A row with one end is pushed from that side alone, whatever round-off says.
+            least = np.where(np.isinf(rows.lower), 0, -np.inf)
+            signed = np.clip(signed, least, np.where(np.isinf(rows.upper), 0, np.inf))
         start = 0
         for name, count in rows.sources:
             part = start if name == "sum_to" else slice(start, start + count)

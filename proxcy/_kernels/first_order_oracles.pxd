@@ -2,7 +2,7 @@
 cimport numpy as cnp
 
 
-cdef class Smooth:
+cdef class SmoothOracle:
     cdef readonly Py_ssize_t size
     cdef bint quadratic
     cdef double cost  # operations in one call

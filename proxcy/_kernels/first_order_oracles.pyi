@@ -3,7 +3,7 @@ from typing import Any
 
 from proxcy._typing import Array
 
-class Smooth:
+class SmoothOracle:
     size: int
     def __init__(
         self,
@@ -12,7 +12,7 @@ class Smooth:
         quadratic: bool = False,
     ) -> None: ...
 
-class Gram(Smooth):
+class Gram(SmoothOracle):
     def __init__(self, hessian: Array, centre: Array, gradient: Array) -> None: ...
 
 class Prox:

@@ -35,7 +35,7 @@ cdef cnp.ndarray copy_of(Py_ssize_t size, const double* x):
     return array
 
 
-cdef class Smooth:
+cdef class SmoothOracle:
     """``function(x)`` returns the value and the gradient, or infinity and None."""
 
     def __init__(self, Py_ssize_t size, function, bint quadratic=False):
@@ -51,7 +51,7 @@ cdef class Smooth:
 
 
 @cython.final
-cdef class Gram(Smooth):
+cdef class Gram(SmoothOracle):
     """``gradient' d + d' hessian d / 2`` at ``d = x - centre``. Its rows are contiguous."""
 
     cdef const double* hessian

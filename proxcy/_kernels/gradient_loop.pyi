@@ -1,4 +1,4 @@
-from proxcy._kernels.first_order_oracles import Prox, Smooth
+from proxcy._kernels.first_order_oracles import Prox, SmoothOracle
 from proxcy._typing import Array
 
 class GradientLoop:
@@ -11,7 +11,7 @@ class GradientLoop:
     subgradient: Array
     def __init__(
         self,
-        smooth: Smooth,
+        smooth: SmoothOracle,
         prox: Prox,
         x: Array,
         metric: Array,
@@ -21,5 +21,5 @@ class GradientLoop:
         restart: bool = True,
         backtracking: bool = True,
     ) -> None: ...
-    def refresh(self, smooth: Smooth) -> None: ...
+    def refresh(self, smooth: SmoothOracle) -> None: ...
     def run(self, count: int, reduction: float = 0) -> int: ...

@@ -11,7 +11,7 @@ from libc.string cimport memcpy
 
 from .arrays cimport doubles, length
 from .interrupt cimport spend
-from .first_order_oracles cimport Prox, Smooth, copy_of
+from .first_order_oracles cimport Prox, SmoothOracle, copy_of
 
 import numpy as np
 
@@ -46,7 +46,7 @@ cdef class GradientLoop:
     cdef readonly double value, residual
     cdef readonly bint failed
     cdef bint accelerated, restart, backtracking
-    cdef Smooth smooth
+    cdef SmoothOracle smooth
     cdef Prox prox
     cdef Py_ssize_t n, streak
     cdef double momentum, work
@@ -63,7 +63,7 @@ cdef class GradientLoop:
     cdef object owners
 
     def __cinit__(
-        self, Smooth smooth not None, Prox prox not None, cnp.ndarray x, cnp.ndarray metric,
+        self, SmoothOracle smooth not None, Prox prox not None, cnp.ndarray x, cnp.ndarray metric,
         double step, *, bint accelerated=True, bint restart=True, bint backtracking=True,
     ):
         cdef Py_ssize_t n = length(x)
@@ -96,7 +96,7 @@ cdef class GradientLoop:
         metric = copy_of(self.n, self.metric)
         return (copy_of(self.n, self.forward) - self.x) * metric / self.step
 
-    def refresh(self, Smooth smooth not None):
+    def refresh(self, SmoothOracle smooth not None):
         """Take another oracle of the same function, and keep the momentum."""
         cdef Py_ssize_t j
         if smooth.size != self.n:

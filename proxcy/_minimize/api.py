@@ -70,7 +70,8 @@ def minimize(
         and BFGS if g has none.
     tol : float, default 1e-6
         The solve stops on a duality gap of at most ``tol * abs(objective)``, or, where no finite
-        gap is known, on a relative residual of at most `tol`.
+        gap is known, on a relative residual of at most `tol` and a search that finds no better
+        point.
     max_iter : int, optional
         By default a limit that suits the method.
     callback : callable, optional
@@ -257,6 +258,7 @@ def _run(g: Summand, h: Summand, x: Array, settings: Options, options: dict[str,
         )
     if settings.method == "proximal_gradient":
         return gradient.proximal_gradient(Composite(g, h), x, settings, **options)
+    assert settings.method == "proximal_newton"
     metric = as_metric(options["metric"], len(x)) if options else None
     return newton.solve(Composite(g, h), x, settings, metric)
 

@@ -44,7 +44,10 @@ class Search:
     def upholds(
         self, problem: Objective, point: Iterate, promise: Callable[[], float] | None, trusted: bool
     ) -> bool:
-        """Whether no point shows that is better by tol. An untrusted residual must be round-off."""
+        """Whether the search finds no point that is better than this one by tol.
+
+        Unless the residual is `trusted` to be small, it must also pass for round-off.
+        """
         x, step, residual = point.x, point.step, point.gradient + point.subgradient
         sizes = np.maximum(np.abs(x), PEAK_SHARE * self._peaks)
         magnitudes = np.abs(point.gradient)

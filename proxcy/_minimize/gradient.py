@@ -3,7 +3,7 @@
 import numpy as np
 
 from proxcy import functions
-from proxcy._kernels.first_order_oracles import Prox, Smooth
+from proxcy._kernels.first_order_oracles import Prox, SmoothOracle
 from proxcy._kernels.gradient_loop import GradientLoop
 from proxcy._minimize import newton
 from proxcy._minimize.judge import Judge
@@ -39,7 +39,7 @@ def proximal_gradient(
     g, h = problem.g, problem.h
     x, _, gradient = problem.start(x)
     first = step or g.short_step(x, gradient)
-    smooth = Smooth(len(x), g.evaluate, g.quadratic)
+    smooth = SmoothOracle(len(x), g.evaluate, g.quadratic)
     variant = {"accelerated": accelerated, "restart": restart, "backtracking": step is None}
     loop = GradientLoop(smooth, h.oracle(), x, np.ones(len(x)), first, **variant)
     judge = Judge(problem, options, *LINEAR_LIMITS)
@@ -87,7 +87,7 @@ def proximal_point(
         first = g.short_step(x, gradient)
     by_newton = _NewtonProx(g, h, judge)
     prox = Prox(len(x), by_newton) if whole is None else whole.oracle()
-    smooth = Smooth(len(x), zero.evaluate, quadratic=True)
+    smooth = SmoothOracle(len(x), zero.evaluate, quadratic=True)
     loop = GradientLoop(
         smooth, prox, x, np.ones(len(x)), step or first, accelerated=False, backtracking=False
     )

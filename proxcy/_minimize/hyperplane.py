@@ -15,7 +15,7 @@ import numpy as np
 
 from proxcy._certificates.feasibility import CANCELLED
 from proxcy._errors import InfeasibleError
-from proxcy._kernels.first_order_oracles import Prox, Smooth
+from proxcy._kernels.first_order_oracles import Prox, SmoothOracle
 from proxcy._kernels.gradient_loop import GradientLoop
 from proxcy._minimize.problem import Summand
 from proxcy._numerics.constants import NOISE, SLACK
@@ -56,7 +56,7 @@ def raise_if_apart(f: Summand, g: Summand, A: Any, x: Array, iterations: int) ->
     if adjoint(normal).any():
         step = (norm(normal) / norm(adjoint(normal))) ** 2
         onto_f = Prox(len(x), lambda v, _: _projection(f, v))
-        smooth = Smooth(len(x), half_squared_distance)
+        smooth = SmoothOracle(len(x), half_squared_distance)
         loop = GradientLoop(smooth, onto_f, x, np.ones(len(x)), step)
         loop.run(iterations)
         x = loop.x

@@ -1,13 +1,15 @@
 """The stopping rule of `minimize` and `admm`, for problems that may have no duality gap.
 
+A problem that `regression.py` hands to the regression solvers stops on their certificate instead.
+
 A method hands each iterate to `Judge.proceed`, with a subgradient e of the objective there. The
 relative size of e, the residual, puts the solve in one of four phases:
 
-    FAR        the residual is above sqrt(tol)    nothing is tested
-    NEAR       it is below that                   a duality gap within tol ends the solve
-    SMALL      it is below tol, and so is what    so does that gap; if there is no finite gap,
-               e can be worth in the objective    so does a search that finds no better point
-    ROUND_OFF  it can fall no further             so does that gap, or else that search
+FAR        The residual is above sqrt(tol). Nothing is tested, except at the last iteration.
+NEAR       It is below that. A duality gap within tol ends the solve.
+SMALL      It is below tol, and so is what e can be worth in the objective. A gap within tol ends
+           the solve. If there is no finite gap, a search that finds no better point ends it.
+ROUND_OFF  It can fall no further. A gap within tol ends the solve, and so does that search.
 
 The search (`better_point.py`) is needed because e proves only that no point within ``norm(x)`` of x
 is better by ``norm(e) * norm(x)``, and a badly scaled problem keeps its solution farther off.
@@ -33,8 +35,8 @@ Phase = Enum("Phase", "FAR NEAR SMALL ROUND_OFF")
 
 # Ill-conditioning holds a residual above NOISE. It counts as round-off if it stays below the first
 # for the method's patience, or if it is below the second and the method cannot move.
-IDLE_RESIDUAL, STUCK_RESIDUAL = 1e3 * NOISE, 1e5 * NOISE
-# A method that has idled for this many times its patience is stuck.
+TINY_RESIDUAL, STUCK_RESIDUAL = 1e3 * NOISE, 1e5 * NOISE
+# A method whose residual has been that tiny for this many times its patience is stuck.
 MOST_PATIENCES = 10
 # A test may cost many iterations, so the next waits until the run is longer by one part in this.
 TEST_SPACING = 30
@@ -52,7 +54,7 @@ class Judge:
         self._search = Search(problem.h.size, self.tol)
         self._watch = Watch(self.tol)
         self._best: tuple[tuple[float, float], Array, Record] | None = None
-        self._idle = 0  # iterations with a residual below IDLE_RESIDUAL
+        self._tiny_residuals = 0  # iterations with a residual below TINY_RESIDUAL
         self._next_test = 0
 
     def proceed(
@@ -68,10 +70,10 @@ class Judge:
         excess = norm(point.gradient + point.subgradient) + point.error
         radius = self._search.radius(point.x)
         residual = _relative_residual(point, excess, radius)
-        self._idle += residual <= IDLE_RESIDUAL
+        self._tiny_residuals += residual <= TINY_RESIDUAL
         small = self._is_small(point, residual, excess, radius)
         phase = self._phase(residual, small, stuck)
-        stuck = stuck or self._idle >= MOST_PATIENCES * self.patience
+        stuck = stuck or self._tiny_residuals >= MOST_PATIENCES * self.patience
         last = stuck or driver.remaining <= 0
         runaway = _has_run_away(point)
 
@@ -91,7 +93,10 @@ class Judge:
         return going and not (stuck or runaway or wrong)
 
     def _phase(self, residual: float, small: bool, stuck: bool) -> Phase:
-        if residual <= (STUCK_RESIDUAL if stuck else NOISE) or self._idle >= self.patience:
+        if (
+            residual <= (STUCK_RESIDUAL if stuck else NOISE)
+            or self._tiny_residuals >= self.patience
+        ):
             return Phase.ROUND_OFF
         if small:
             return Phase.SMALL

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from proxcy import _checks
-from proxcy._kernels.first_order_oracles import Smooth
+from proxcy._kernels.first_order_oracles import SmoothOracle
 from proxcy._kernels.gradient_loop import GradientLoop
 from proxcy._minimize.judge import Judge
 from proxcy._minimize.problem import Composite, Iterate
@@ -122,7 +122,7 @@ class Newton:
         def evaluate(z: Array) -> tuple[float, Array]:
             return 0.0, self.gradient + model(z - x) + self.damping * (z - x)
 
-        smooth = Smooth(len(x), evaluate, quadratic=True)
+        smooth = SmoothOracle(len(x), evaluate, quadratic=True)
         loop = GradientLoop(smooth, self.problem.h.oracle(), x, np.ones(len(x)), self.short_step())
         loop.run(1)
         # Near the solution, round-off in x is as far as the residual can fall.

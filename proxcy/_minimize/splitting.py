@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from proxcy import _checks
-from proxcy._kernels.first_order_oracles import Prox, Smooth, Stack
+from proxcy._kernels.first_order_oracles import Prox, SmoothOracle, Stack
 from proxcy._kernels.gradient_loop import GradientLoop
 from proxcy._minimize import regression
 from proxcy._minimize.better_point import PEAK_SHARE
@@ -142,7 +142,9 @@ class _SmoothStep:
     def __call__(self, target: Array, step: float) -> Array:
         size = len(target)
         tie = Prox(size, lambda v, short: v + (target - v) * (short / (short + step)))
-        loop = GradientLoop(Smooth(size, self.f.evaluate), tie, self.x, np.ones(size), self.step)
+        loop = GradientLoop(
+            SmoothOracle(size, self.f.evaluate), tie, self.x, np.ones(size), self.step
+        )
         loop.run(MOST_INNER, GRADIENT_REDUCTION)
         self.x, self.step = loop.x, min(loop.step, MOST_RATIO * step)
         return self.x

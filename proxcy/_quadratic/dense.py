@@ -151,7 +151,7 @@ class DenseModel:
         self, terms: Terms, start: Minimum, gradient: Array, magnitude: float
     ) -> Minimum:
         lifting, solver = self.lagrangian(terms)
-        multipliers = lifting.prices(start.multipliers)
+        multipliers = lifting.lifted_multipliers(start.multipliers)
         w = lifting.variables(start.x, multipliers)
         gradient = lifting.covector(gradient.copy())
         solved = bool(solver.solve(w, gradient, multipliers, np.array([magnitude]))[0])

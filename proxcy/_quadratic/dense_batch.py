@@ -51,4 +51,4 @@ class BatchModel:
             pivots[left], more = self._lagrangian.solve(points, gradients, duals, magnitudes[left])
             steps[left] += more
             w[left], multipliers[left] = points, duals
-        return w, self.lifting.exact_prices(multipliers, w), pivots, steps
+        return w, self.lifting.exact_multipliers(multipliers, w), pivots, steps

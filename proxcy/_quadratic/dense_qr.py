@@ -31,7 +31,7 @@ def solve_by_qr(
 
     def without_sphere(terms: Terms, start: Minimum) -> Minimum:
         lifting = Lifting(terms)
-        multipliers = lifting.prices(start.multipliers)
+        multipliers = lifting.lifted_multipliers(start.multipliers)
         w = lifting.variables(start.x, multipliers)
         ridged = np.flatnonzero(lifting.terms.l2)
         ridge = np.zeros((len(ridged), len(w)))

@@ -65,7 +65,7 @@ class Solution:
     n_iter: int = 0
     status: str = CONVERGED
     history: list[Record] = field(default_factory=list)
-    qr_checked: bool = False  # whether its support is well conditioned, or QR has confirmed it
+    skip_qr_check: bool = False  # its support is well conditioned, or QR has confirmed it
     condition: float = np.nan  # of the Hessian on all its free variables, if that was factorised
 
     @property

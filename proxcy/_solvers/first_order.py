@@ -23,8 +23,8 @@ BUDGET = 2e10
 ITERATION, VARIABLE = 1e3, 30
 # Rounds at round-off, without a better gap, after which the solve gives up.
 PATIENCE = 4
-# A burst aims to cut the residual by a factor in this range; on a passing working set, by the last.
-REDUCTIONS, PASSING_REDUCTION = (1e-4, 0.3), 0.1
+# A burst aims to cut the residual by a factor in this range; on a temporary set, by the last.
+REDUCTIONS, TEMPORARY_REDUCTION = (1e-4, 0.3), 0.1
 # A burst has at least the first number of iterations, and early on at most the second.
 BURSTS = 10, 50
 # The curvature by which the preconditioner scales the columns' norms is kept within this range.
@@ -111,7 +111,9 @@ class FirstOrder(Rounds):
             self.sub_terms = working.terms(self.terms).scaled(self.continuation)
             self.preconditioner = equilibration(self.sub, self.point)
             self.begin(x, gradient, easing)
-        reduction = PASSING_REDUCTION if admission.is_passing(len(x)) else self._reduction(proof)
+        reduction = (
+            TEMPORARY_REDUCTION if admission.is_temporary(len(x)) else self._reduction(proof)
+        )
         x, stride = self.advance(x, gradient, reduction)
         self.move_to(working.spread(x), self.sub.evaluate(x, self.point))
 

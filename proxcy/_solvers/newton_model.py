@@ -109,7 +109,7 @@ class NewtonModel:
             working.prune(wanted)
         elif len(before) > 2 * np.count_nonzero(wanted[before]) + working.batch:
             working.prune(wanted)
-            kept = np.flatnonzero(working.held[before[: self.dense.size]])
+            kept = np.flatnonzero(working.in_set[before[: self.dense.size]])
             block = self.dense.hessian[np.ix_(kept, kept)]
             self.dense = DenseModel(block) if len(kept) else None
 

@@ -47,10 +47,10 @@ def solve_path(
                     return path
                 path = Solutions.empty(method, len(alphas), terms, shape)
             except InfeasibleError:
-                if select.meant_terms(fit, terms) is None:
+                if select.terms_without_round_off(fit, terms) is None:
                     raise
             except MemoryError:
-                if not select.has_leaner(method, options):
+                if not select.may_retry_leaner(method, options):
                     raise
                 path = Solutions.empty(method, len(alphas), terms, shape)
         multipliers = None
@@ -182,7 +182,7 @@ class _Follower:
     def _admit(self, previous: float, alpha: float) -> None:
         """Grow the working set by the features that the gradient's trend says `alpha` will need."""
         solver, working = self.solver, self.solver.working
-        pressures = working.pressures(self.terms, solver.gradient + (alpha - previous) * self.trend)
+        pressures = working.scores(self.terms, solver.gradient + (alpha - previous) * self.trend)
         if self.missed is None:
             solver.model.prune(working, solver.coef != 0)
         else:
@@ -221,7 +221,7 @@ class _Follower:
         Cauchy-Schwarz each slope stays as close, times its column's norm, to its own line.
         """
         solver, fit = self.solver, self.fit
-        outside = ~solver.working.held
+        outside = ~solver.working.in_set
         if isinstance(fit, LeastSquaresFit) and alphas[0] > alphas[-1] and outside.any():
             first = solver.point.state.weighted_slopes
             shares = (alphas[0] - alphas[1:]) / (alphas[0] - alphas[-1])

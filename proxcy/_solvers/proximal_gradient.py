@@ -3,7 +3,7 @@
 import numpy as np
 
 from proxcy._datafits.base import Datafit
-from proxcy._kernels.first_order_oracles import Gram, Smooth
+from proxcy._kernels.first_order_oracles import Gram, SmoothOracle
 from proxcy._kernels.gradient_loop import GradientLoop
 from proxcy._numerics import memory
 from proxcy._numerics.costs import PYTHON_STEP
@@ -38,7 +38,7 @@ class ProximalGradient(FirstOrder):
     def advance(self, x: Array, gradient: Array, reduction: float) -> tuple[Array, float]:
         gram, cost = self._gram(), self._sample_cost()
         if gram is None:
-            smooth = Smooth(len(x), self._from_samples, self.sub.quadratic)
+            smooth = SmoothOracle(len(x), self._from_samples, self.sub.quadratic)
         else:
             # Centred on a gradient from the real X, so each round refines away the block's error.
             smooth = Gram(gram, x, np.ascontiguousarray(gradient))

@@ -4,11 +4,16 @@ A step minimises the loss's quadratic model plus the terms, and then searches al
 minimum. Least squares is its own model, so one step solves the working set, and further ones are
 iterative refinement. `Rounds` has the outer loop, and `NewtonModel` solves the model.
 
-Most solves stay in `Stage.DESCENDING`. The others are entered like this:
+A lasso begins and ends in `Stage.DESCENDING`. The other stages serve constraints, and the last
+digits of fits that no L1 penalty regularises:
 
-    INFEASIBLE -> DESCENDING -> REFINING -> REFINED     when the gap closes (see `review`)
-                             -> QR_DUE -> QR            when it closes on an ill-conditioned block,
-                                                        or when rounds stall (see `_keeps_going`)
+    from         to           when
+    INFEASIBLE   DESCENDING   a step has reached the constraints
+    DESCENDING   REFINING     the gap has closed, but the coefficients need more digits
+    REFINING     REFINED      that one step is taken; the solve ends if the gap is still closed
+    REFINED      DESCENDING   the step has reopened the gap
+    DESCENDING   QR_DUE       the gap has closed on an ill-conditioned block, or rounds are idle
+    QR_DUE       QR           the first step by QR is taken; the solve stays here to its end
 """
 
 from dataclasses import replace
@@ -45,12 +50,16 @@ LEAST_FALL = 1e-9
 PATIENCE, DAMPED_PATIENCE = 3, 12
 # Damping falls by this factor after a full step, down to the least, and rises after a short one.
 DAMPING_DECAY, LEAST_DAMPING, MOST_DAMPING_RISE = 10, 1e-9, 1e3
+# A model counts as damped from this multiple of the least damping on.
+DAMPED = 2
+# A step's model is solved to this share of the accuracy that ends the steps, so that they can end.
+MODEL_SHARE = 1 / 3
 # A settled working set gets several steps a round, if a full gradient costs this many of its own.
 STEPS, DEAR_GRADIENT = 10, 3
 # Below this condition number, refinement would move only the last few digits.
-WELL_CONDITIONED = 1e4
+NO_REFINEMENT_BELOW = 1e4
 # Refinement asks for this share of the gradient's round-off; multipliers carry more of their own.
-REFINED, REFINED_UNDER_ROWS = 1e-3, 0.1
+REFINEMENT_SHARE, REFINEMENT_SHARE_UNDER_ROWS = 1e-3, 0.1
 
 
 class Stage(Enum):
@@ -118,30 +127,43 @@ class ProximalNewton(Rounds):
     # Whether a converged point is final.
 
     def review(self, found: Solution) -> tuple[Solution, bool]:
-        proof, doubted = found.certificate, self.doubted
-        found.qr_checked = self.stage in (Stage.REFINED, Stage.QR)
-        if doubted is not None and not proof.converged:
-            # QR's point may have a poorer dual point than the doubted one, and yet be no better.
-            self.doubted = None
-            better = proof.feasible and refutes(proof.objective, doubted.certificate, self.tol)
-            return found if better else doubted, True
-        if found.qr_checked or not (proof.converged and self._can_refine(proof)):
+        proof = found.certificate
+        found.skip_qr_check = self.stage in (Stage.REFINED, Stage.QR)
+        if self.doubted is not None and not proof.converged:
+            return self._resolve_doubt(found), True
+        if found.skip_qr_check or not (proof.converged and self._can_refine(proof)):
             return found, True
-        condition = self._condition()
-        if condition < WELL_CONDITIONED and len(self.working.columns) > SMALL_SET:
-            return replace(found, qr_checked=True), True
-        if self.stage is Stage.DESCENDING and not self._needs_qr(condition):
-            self._enter(Stage.REFINING)
-            return found, False
-        self._enter(Stage.QR_DUE)
-        if proof.strict:
+        stage = self._stage_for_more_digits()
+        if stage is None:
+            return replace(found, skip_qr_check=True), True
+        self._enter(stage)
+        if stage is Stage.REFINING or proof.strict:
             return found, False
         # A gap that forgave round-off rests on a curvature that the Gram block cannot vouch for.
-        self.doubted = replace(found, qr_checked=True)
+        self.doubted = replace(found, skip_qr_check=True)
         return found.unproved(self.fit, self.terms), False
 
+    def _resolve_doubt(self, found: Solution) -> Solution:
+        """QR's point may have a poorer dual point than the doubted one, and yet be no better."""
+        doubted, self.doubted = self.doubted, None
+        assert doubted is not None
+        proof = found.certificate
+        is_better = proof.feasible and refutes(proof.objective, doubted.certificate, self.tol)
+        return found if is_better else doubted
+
+    def _stage_for_more_digits(self) -> Stage | None:
+        """None if the block is so well conditioned that the point has its digits already."""
+        condition = self._condition()
+        if condition < NO_REFINEMENT_BELOW and len(self.working.columns) > SMALL_SET:
+            return None
+        if self.stage is Stage.DESCENDING and not self._needs_qr(condition):
+            return Stage.REFINING
+        return Stage.QR_DUE
+
     def _wants_digits(self, proof: Certificate) -> bool:
-        """Least squares without an L1 penalty is asked for its coefficients, to QR's accuracy."""
+        """Whether a closed gap is too little: it forgave round-off, or the fit is least squares
+        without an L1 penalty, of which users expect the coefficients to QR's accuracy.
+        """
         return not proof.strict or (self.fit.quadratic and not self.terms.l1.any())
 
     def _can_refine(self, proof: Certificate) -> bool:
@@ -183,7 +205,7 @@ class ProximalNewton(Rounds):
         if self.guess is None and self.feasible:
             wanted = self.coef != 0
             if continuation == 1:  # a feature that nearly violates would only come back
-                wanted |= working.held & (scores > NEAR * weights)
+                wanted |= working.in_set & (scores > NEAR * weights)
             self.model.prune(working, wanted)
         starting = np.count_nonzero(self.coef) < SMALL_SET
         if self.fit.quadratic and starting and working.take_all_if_cheap(weights, scores):
@@ -197,7 +219,7 @@ class ProximalNewton(Rounds):
         progress.record(before.gap, violators > 0 or fell)
         if not violators and (self.fit.quadratic or progress.idle):
             self.accuracy /= TIGHTENING
-        damped = not self.fit.quadratic and self.model.damping > 2 * LEAST_DAMPING
+        damped = not self.fit.quadratic and self.model.damping > LEAST_DAMPING * DAMPED
         if progress.idle < (DAMPED_PATIENCE if damped else PATIENCE):
             return True
         if self.stage is not Stage.DESCENDING or not can_use_qr(self.working.fit, self.terms):
@@ -216,17 +238,17 @@ class ProximalNewton(Rounds):
     def _step(self, admission: Admission) -> None:
         working, sub = self.working, self.working.fit
         terms, x, gradient = self._restricted(admission)
-        passing = admission.is_passing(len(x))
+        temporary = admission.is_temporary(len(x))
         if not sub.quadratic:
-            several = not passing and self.fit.pass_cost() > DEAR_GRADIENT * sub.pass_cost()
+            several = not temporary and self.fit.pass_cost() > DEAR_GRADIENT * sub.pass_cost()
             x, point = self._damped_steps(terms, x, gradient, self.point, STEPS if several else 1)
         else:
             guess = None if self.guess is None else working.take(self.guess)
             if admission.continuation == 1:  # a factor, or a good guess, makes exactness cheap
-                passing = passing and guess is None and not self.model.prefers_block(sub, terms)
+                temporary = temporary and guess is None and not self.model.prefers_block(sub, terms)
             model = sub, terms, self.point, x, gradient, self.multipliers
             x, self.multipliers, _ = self.model.solve(
-                *model, self.accuracy, FORCING * passing, guess
+                *model, self.accuracy, FORCING * temporary, guess
             )
             point = sub.evaluate(x)
         self.move_to(working.spread(x), point)
@@ -242,7 +264,7 @@ class ProximalNewton(Rounds):
                 if certify(sub, terms, x, point, gradient, self.multipliers, accuracy).converged:
                     break
             z, multipliers, _ = model.solve(
-                sub, terms, point, x, gradient, self.multipliers, accuracy / 3, FORCING
+                sub, terms, point, x, gradient, self.multipliers, MODEL_SHARE * accuracy, FORCING
             )
             model.forget()
             if terms.coupled and not terms.admits(z):
@@ -291,7 +313,8 @@ class ProximalNewton(Rounds):
         terms, x, gradient = self._restricted(Admission())
         separable = terms.separable
         terms = terms.face(x) if separable else terms
-        magnitude = self.point.magnitude * (REFINED if separable else REFINED_UNDER_ROWS)
+        share = REFINEMENT_SHARE if separable else REFINEMENT_SHARE_UNDER_ROWS
+        magnitude = share * self.point.magnitude
         x, self.multipliers, _ = dense.solve(terms, x, gradient, self.multipliers, 0.0, magnitude)
         if separable:
             x = _snapped(terms, x, working.fit.norms, NOISE * self.point.magnitude)

@@ -50,7 +50,7 @@ class Admission(NamedTuple):
     violators: int = 0
     continuation: float = 1.0
 
-    def is_passing(self, size: int) -> bool:
+    def is_temporary(self, size: int) -> bool:
         """Whether a working set of this size is only a step on the way, not worth solving well."""
         return self.continuation > 1 or self.violators > UNSETTLED * size
 
@@ -69,7 +69,12 @@ class Progress:
 
 
 class Rounds(ABC):
-    """A method is its `improve`. `point` and `gradient` are the fit's at `coef`."""
+    """A method is its `improve`. `point` and `gradient` are the fit's at `coef`.
+
+    A subclass sets the three attributes below, calls `move_to` with its start, and then `run`. Its
+    `improve` adds the iterations that it takes to ``driver.n_iter``. `FirstOrder` does all that for
+    methods that take many cheap iterations.
+    """
 
     fit: Datafit
     working: WorkingSet

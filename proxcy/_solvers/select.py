@@ -1,4 +1,4 @@
-"""The table behind ``solver="auto"``, and the one door to the solvers for a regression problem."""
+"""The table behind ``solver="auto"``, and `solve`, which runs a method on a regression."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -56,7 +56,7 @@ def _long_sparse_chain(fit: Datafit, terms: Terms) -> bool:
 
 
 def _no_room_for_newton(fit: Datafit, terms: Terms) -> bool:
-    """Separable terms need no dense block; others need one on every variable that stays in play."""
+    """Separable terms need no dense block; others need one on the whole working set."""
     if terms.separable and fit.local:
         return False
     everything = terms.chained or not terms.has_blocks
@@ -99,8 +99,11 @@ def _newton_can_take_over(fit: Datafit, terms: Terms, options: Options) -> bool:
     )
 
 
-def has_leaner(name: str, options: Options) -> bool:
-    """Whether "auto" may try again, if the working set outgrows memory: it cannot know before."""
+def may_retry_leaner(name: str, options: Options) -> bool:
+    """Whether a method that has run out of memory may be followed by one that needs less.
+
+    How large Newton's working set grows is not known before the solve.
+    """
     return options.method == "auto" and name == proximal_newton.METHOD
 
 
@@ -116,7 +119,7 @@ def solve(
         found, terms = forgiving_round_off(
             fit, terms, lambda terms: _run(fit, terms, options, coef, multipliers)
         )
-        if found.converged and not (found.certificate.strict or found.qr_checked):
+        if found.converged and not (found.certificate.strict or found.skip_qr_check):
             found = _checked_by_qr(fit, terms, options, found)
         return with_exact_structure(fit, terms, found, options.tol)
 
@@ -129,16 +132,19 @@ def forgiving_round_off(
         found = run(terms)
         if not found.certificate.feasible:
             raise_if_infeasible(terms)
-        if found.certificate.feasible or (meant := meant_terms(fit, terms)) is None:
+        if found.certificate.feasible or (meant := terms_without_round_off(fit, terms)) is None:
             return found, terms
     except InfeasibleError:
-        if (meant := meant_terms(fit, terms)) is None:
+        if (meant := terms_without_round_off(fit, terms)) is None:
             raise
     return forgiving_round_off(fit, meant, run)
 
 
-def meant_terms(fit: Datafit, terms: Terms) -> Terms | None:
-    """`without_round_off`, beside the size at which each coefficient alone would span the fit."""
+def terms_without_round_off(fit: Datafit, terms: Terms) -> Terms | None:
+    """The terms with each limit that is mere round-off set to zero, or None if there is none.
+
+    A limit is compared with the size at which one coefficient alone would explain the target.
+    """
     point = fit.evaluate(np.zeros(fit.n_features))
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         sizes = point.magnitude / (point.curvature or 1.0) / fit.norms
@@ -162,7 +168,7 @@ def _run(
     try:
         return METHODS[name].solve(fit, terms, options, coef, multipliers)
     except MemoryError:
-        if not has_leaner(name, options):
+        if not may_retry_leaner(name, options):
             raise
         name = proximal_gradient.METHOD if has_prox(terms) else admm.METHOD
         return METHODS[name].solve(fit, terms, options, coef, multipliers)

@@ -40,14 +40,14 @@ def guess(fit: Datafit, terms: Terms) -> tuple[Array, Multipliers]:
     sweeper, tolerance = fit.matrix_free(point).sweeper, np.zeros(fit.n_features)
     if rows is not None and not (terms.chained or rows.l1.any()):
         weights = STIFFNESS * row_stiffness(rows.squares, fit.norms**2 + terms.l2)
-        values, prices, shifts = rows.matrix @ coef, multipliers.rows, np.zeros(len(rows))
+        values, pulls, shifts = rows.matrix @ coef, multipliers.rows, np.zeros(len(rows))
         columns = np.ascontiguousarray(rows.dense().T)
-        penalty = RowPenalty(columns, weights, rows.lower, rows.upper, values, prices)
+        penalty = RowPenalty(columns, weights, rows.lower, rows.upper, values, pulls)
     for sweep in range(SWEEPS):
         sweeper.sweep(*terms.arrays, tolerance, gradient, coef, image, sweep % 5 != 0, penalty)
         if penalty is not None:
             # Half a step, because one sweep is far from a minimum.
-            step = (prices / weights - shifts) / 2
+            step = (pulls / weights - shifts) / 2
             shifts += step
             values += step
     return coef, multipliers

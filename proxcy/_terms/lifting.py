@@ -71,9 +71,9 @@ class Lifting:
         slacks = out[..., : self.size] @ self.matrix[self.slacked, : self.size].T
         l1, _, lower, upper = (array[self.size :] for array in self.terms.arrays)
         if multipliers is not None:
-            prices = multipliers[self.slacked]
-            slacks = np.where(np.abs(prices) < l1, 0, slacks)
-            held = np.where(prices > l1, upper, np.where(prices < -l1, lower, slacks))
+            own = multipliers[self.slacked]
+            slacks = np.where(np.abs(own) < l1, 0, slacks)
+            held = np.where(own > l1, upper, np.where(own < -l1, lower, slacks))
             slacks = np.where(np.isfinite(held), held, slacks)
         out[..., self.size :] = np.clip(slacks, lower, upper)
         return out
@@ -83,23 +83,23 @@ class Lifting:
         w[..., self.split] -= variables[..., self.p : self.size]
         return w
 
-    def prices(self, multipliers: Multipliers) -> Array:
+    def lifted_multipliers(self, multipliers: Multipliers) -> Array:
         rows = multipliers.rows
         return np.append(rows, multipliers.l1_ball) if self.ball else rows.copy()
 
-    def multipliers(self, prices: Array, variables: Array) -> Multipliers:
-        """Where a slack is free its price is known exactly, whatever round-off made of it."""
-        prices = self.exact_prices(prices, variables)
-        return Multipliers(prices[:-1], float(prices[-1])) if self.ball else Multipliers(prices)
+    def multipliers(self, lifted: Array, variables: Array) -> Multipliers:
+        """Where a slack is free its multiplier is known exactly, whatever round-off made of it."""
+        lifted = self.exact_multipliers(lifted, variables)
+        return Multipliers(lifted[:-1], float(lifted[-1])) if self.ball else Multipliers(lifted)
 
-    def exact_prices(self, prices: Array, variables: Array) -> Array:
+    def exact_multipliers(self, lifted: Array, variables: Array) -> Array:
         slacks = variables[..., self.size :]
         l1, _, lower, upper = (array[self.size :] for array in self.terms.arrays)
         least = np.where(slacks == lower, -np.inf, np.where(slacks > 0, l1, -l1))
         most = np.where(slacks == upper, np.inf, np.where(slacks < 0, -l1, l1))
-        prices = prices.copy()
-        prices[..., self.slacked] = np.clip(prices[..., self.slacked], least, most)
-        return prices
+        lifted = lifted.copy()
+        lifted[..., self.slacked] = np.clip(lifted[..., self.slacked], least, most)
+        return lifted
 
     def penalties(self, diagonal: Array) -> Array:
         """Starting weights for the rows' squared residuals, from the Hessian's diagonal.

@@ -1,8 +1,8 @@
 """The `Penalty` protocol: what solvers may ask of a penalty that is not a sum over variables.
 
-A penalty needs a value and a prox, and then all three solvers take it. Each further method buys
-something: `dual_norm` and `conjugate` a duality gap, `blocks` a working set, `solve_model` a faster
-Newton step, `majorant` a polish. Their defaults say that the penalty cannot do that.
+A penalty needs `size`, `value`, `scaled` and `prox`, and then all three solvers take it. Each
+further method buys something: `dual_norm` and `conjugate` a duality gap, `blocks` a working set,
+`solve_model` a faster Newton step, `majorant` a polish. Their defaults say that it cannot do that.
 """
 
 from abc import ABC, abstractmethod
@@ -45,7 +45,11 @@ class Penalty(ABC):
 
     @abstractmethod
     def prox(self, terms: "Terms", metric: Array) -> Prox:
-        """That of the penalty plus `terms`, which it `joins`, in ``diag(metric)`` as it then is."""
+        """The prox of the penalty plus the separable part of `terms`, in ``diag(metric)``.
+
+        It is asked for only if the penalty `joins` these terms. Solvers rescale `metric` in place,
+        so the prox must read it at each call. Unless `any_diagonal`, its entries are all equal.
+        """
 
     def joins(self, terms: "Terms") -> bool:
         """Whether `prox` can take the separable part of `terms`. A uniform ridge always can."""
@@ -102,7 +106,10 @@ class Penalty(ABC):
         raise NotImplementedError
 
     def scores(self, terms: "Terms", gradient: Array) -> Array:
-        """For `covered` variables at zero, a number that passes ``terms.l1`` if they must move."""
+        """How hard the gradient pushes each `covered` variable away from zero.
+
+        A variable joins the working set if its score is above its entry of ``terms.l1``.
+        """
         raise NotImplementedError
 
     # For second-order steps.

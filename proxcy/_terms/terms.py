@@ -151,7 +151,7 @@ class Terms:
 
     @property
     def penalty(self) -> Penalty | None:
-        """The only one."""
+        """The one entry of `penalties`, if there is any. Solvers never get more."""
         assert len(self.penalties) <= 1
         return self.penalties[0] if self.penalties else None
 
