@@ -23,10 +23,14 @@ from proxcy._typing import Array
 Model = TypeVar("Model", bound=LeastSquaresModel)
 # Relative to the sums of squares: what round-off may hide, and what it cannot explain.
 HIDDEN, INCONSISTENT = 1e-13, 1e-9
+# How much solving with the sums may magnify their round-off.
+MAGNIFIED = 1e3
 # The variance that a constant can show, because each of its rows is rounded the same way.
 DRIFT = 1e-10
 # Relative to the sums of squares: a curvature or a multiplier that is clearly not zero.
 CLEAR = 1e-7
+# What round-off cannot explain in sums that are held in float32.
+INCONSISTENT_SINGLE = 1e-6
 
 
 def fit_from_sums(
@@ -98,7 +102,8 @@ def fit_from_sums(
     means = np.zeros(p) if X_sum is None else _sums(X_sum, "X_sum", (p,)) / n
     y_mean = float(_sums(y_sum, "y_sum", ())) / n if centred else 0.0
     sizes = np.sqrt(np.abs(gram.diagonal()))
-    if (np.abs(gram - gram.T) > INCONSISTENT * np.outer(sizes, sizes)).any():
+    slack = INCONSISTENT_SINGLE if matrix.dtype == np.float32 else INCONSISTENT
+    if (np.abs(gram - gram.T) > slack * np.outer(sizes, sizes)).any():
         raise _checks.not_symmetric(gram, "XtX")
 
     with single_blas:
@@ -108,8 +113,15 @@ def fit_from_sums(
         gram, cross = (gram + gram.T) / 2 - np.outer(centres, centres), cross - centres * y_mean
         units = np.where(sizes > 0, sizes, 1.0)
         scaled = gram / np.outer(units, units)
+        if matrix.dtype == np.float32 and (noise := _noise_directions(scaled)).size:
+            projector = np.eye(p) - noise @ noise.T
+            scaled = projector @ scaled @ projector * np.outer(sizes > 0, sizes > 0)
+            scaled = (scaled + scaled.T) / 2
+            gram = scaled * np.outer(units, units)
+            if yty is not None:  # sums of real rows have no slope where they have no curvature
+                cross = projector @ (cross / units) * sizes
         explained, in_range = _explained(scaled, cross / units)
-        y_square = explained if yty is None else _y_square(explained, y_mean, yty / n)
+        y_square = explained if yty is None else _y_square(explained, y_mean, yty / n, slack)
         lost = np.zeros(p, bool)
         if centred:  # what is left of a constant column is round-off
             y_size = np.sqrt(y_square * (in_range or yty is not None) + y_mean**2) or 1.0
@@ -159,6 +171,13 @@ def _sums(values: Any, name: str, shape: tuple[int, ...]) -> Array:
     return array.astype(float)
 
 
+def _noise_directions(gram: Array) -> Array:
+    """Where rounding to float32 has given a singular matrix curvatures of either sign."""
+    curvatures, directions = linalg.eigh(gram)
+    noise = -curvatures[0] if -curvatures[0] <= INCONSISTENT_SINGLE * len(gram) else 0.0
+    return directions[:, np.abs(curvatures) < 2 * noise]
+
+
 def _explained(gram: Array, cross: Array) -> tuple[float, bool]:
     """The mean square of y that X explains, and whether `cross` is in the range of `gram`."""
     curvatures, directions = linalg.eigh(gram)
@@ -172,9 +191,9 @@ def _explained(gram: Array, cross: Array) -> tuple[float, bool]:
     return float(shares**2 @ (1 / (np.abs(curvatures) + INCONSISTENT))), bool(in_range)
 
 
-def _y_square(explained: float, y_mean: float, raw: float) -> float:
+def _y_square(explained: float, y_mean: float, raw: float, slack: float) -> float:
     """The mean square of y about `y_mean`, from the `raw` one."""
-    if raw * (1 + 1e-6) < explained + y_mean**2:
+    if raw * (1 + MAGNIFIED * slack) < explained + y_mean**2:
         raise ValueError("No rows have these sums: yty is less than what X explains of it.")
     return max(raw - y_mean**2, explained)
 

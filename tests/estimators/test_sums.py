@@ -165,3 +165,36 @@ def test_riskless_profit_without_limit_is_named(limits):
     model = px.ConstrainedLeastSquares(fit_intercept=False, **limits)
     with pytest.warns(ConvergenceWarning, match="without bound"):
         assert not px.fit_from_sums(model, *returns(5), 1).converged_
+
+
+def mean_variance(C, q, rules):
+    """The optimum by CVXPY under ``rules(v)``, and the objective, both in basis points."""
+    v = cp.Variable(len(q))
+    total = 1e4 * (cp.quad_form(v, cp.psd_wrap(C)) / 2 - q @ v)
+    best = cp.Problem(cp.Minimize(total), [cp.sum(v) == 1, *rules(v)]).solve("CLARABEL")
+    return best, lambda w: 1e4 * (w @ C @ w / 2 - q @ w)
+
+
+@pytest.mark.parametrize("days", [5, 20])
+def test_a_singular_covariance_in_float32(days):
+    C, means = returns(days)
+    best, objective = mean_variance(C, 0.05 * means, lambda v: [v >= 0])
+    model = px.ConstrainedLeastSquares(bounds=(0, None), sum_to=1, fit_intercept=False)
+    px.fit_from_sums(model, np.float32(C), np.float32(0.05 * means), 1)
+    assert model.converged_ and objective(model.coef_) == pytest.approx(best, rel=1e-6)
+
+
+@pytest.mark.parametrize("with_yty", [True, False])
+def test_weighted_float32_sums_of_fewer_rows_than_features(with_yty):
+    X, y = problem(20, 50)
+    X, weights = X - 2, np.linspace(1, 2, 20)
+    sums = sums_of(*map(np.float32, (X, y, weights)))
+    found = px.fit_from_sums(px.Lasso(0.3), **sums | ({} if with_yty else {"yty": None}))
+    assert_allclose(found.coef_, px.Lasso(0.3).fit(X, y, sample_weight=weights).coef_, atol=1e-4)
+
+
+def test_an_indefinite_matrix_is_refused_in_float32_too():
+    with pytest.raises(ValueError, match="semidefinite"):
+        px.fit_from_sums(
+            px.Lasso(fit_intercept=False), np.float32([[1, 1.001], [1.001, 1]]), [1, 1], 1
+        )
