@@ -1,5 +1,6 @@
-"""Data fits that are a weighted mean of one loss a row, over a design in this process."""
+"""Data fits that are a weighted mean of one loss a sample, over a design in this process."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
 from typing import Self
@@ -9,16 +10,17 @@ from scipy.linalg import qr
 
 from proxcy._datafits.base import Datafit, ImplicitRoot, Point
 from proxcy._designs.base import Design, Survey, shallow_copy
+from proxcy._kernels.samples import Samples
 from proxcy._numerics.threads import interruptible
 from proxcy._quadratic.matrix_free import MatrixFreeModel
 from proxcy._typing import Array
 
-# Keeps a row's curvature positive, so that its gradient can be divided by the root of it.
+# Keeps a sample's curvature positive, so that its gradient can be divided by the root of it.
 ROOT_DAMPING = 1e-12
 
 
 def unit_weights(weights: Array | None, n_samples: int) -> Array:
-    """Row weights that sum to one."""
+    """Sample weights that sum to one."""
     if weights is None:
         return np.full(n_samples, 1 / n_samples)
     weights = weights / weights.max()
@@ -26,11 +28,13 @@ def unit_weights(weights: Array | None, n_samples: int) -> Array:
 
 
 class RowFit(Datafit):
-    """What least squares and the other losses share. A point's state starts with its
-    `weighted_slopes`: the rows' weights times their losses' derivatives.
+    """What least squares and the other losses share. A point's state has
+    `weighted_derivatives`: the samples' weights times their losses' derivatives.
     """
 
     local = factorable = True
+    # The intercept is this, plus the samples' level, less the means times the coefficients.
+    y_mean = 0.0
 
     def __init__(self, survey: Survey, weights: Array, fit_intercept: bool) -> None:
         self.design, self.weights, self.fit_intercept = survey.design, weights, fit_intercept
@@ -38,8 +42,16 @@ class RowFit(Datafit):
         self.norms, self.deviations = survey.norms, survey.deviations
         self.means = survey.means if fit_intercept else np.zeros(self.n_features)
 
+    @abstractmethod
+    def new_samples(self) -> Samples:
+        """The loss as the compiled loop takes it, not yet at any point."""
+
+    @abstractmethod
+    def point_of(self, coef: Array, samples: Samples) -> Point:
+        """`evaluate`, given samples that are at `coef`."""
+
     def row_curvatures(self, point: Point, damping: float) -> Array:
-        """The rows' weights in the Hessian."""
+        """The samples' weights in the Hessian."""
         return self.weights
 
     def _restricted(self, design: Design, columns: Array) -> Self:
@@ -68,7 +80,7 @@ class RowFit(Datafit):
         return self.design.gram_cost(start)
 
     def gradient(self, point: Point) -> Array:
-        return self.design.rmatvec(point.state.weighted_slopes)
+        return self.design.rmatvec(point.state.weighted_derivatives)
 
     def _drift(self, curvatures: Array) -> Array | None:
         """The columns' means under the Hessian's weights, which the intercept takes out."""
@@ -100,14 +112,14 @@ class RowFit(Datafit):
     def square_root(self, point: Point) -> tuple[Array, Array]:
         curvatures = self.row_curvatures(point, ROOT_DAMPING)
         design = self.design.less(self._drift(curvatures))
-        triangle = triangle_of(design, curvatures, point.state.weighted_slopes)
+        triangle = triangle_of(design, curvatures, point.state.weighted_derivatives)
         return triangle[:, :-1], triangle[:, -1]
 
 
-def triangle_of(design: Design, curvatures: Array, weighted_slopes: Array) -> Array:
+def triangle_of(design: Design, curvatures: Array, weighted_derivatives: Array) -> Array:
     """`Datafit.square_root`'s R with its r as a last column, from the design's rows."""
     roots, p = np.sqrt(curvatures), design.n_features
-    targets = np.divide(weighted_slopes, roots, out=0 * roots, where=roots > 0)
+    targets = np.divide(weighted_derivatives, roots, out=0 * roots, where=roots > 0)
     triangle = np.zeros((0, p + 1))
     for rows, block in design.row_blocks():
         stack = np.empty((len(triangle) + len(block), p + 1), order="F")

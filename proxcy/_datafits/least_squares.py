@@ -9,11 +9,13 @@ from proxcy._datafits.base import Datafit, Point
 from proxcy._datafits.in_memory import RowFit, unit_weights
 from proxcy._designs.base import Design, shallow_copy
 from proxcy._designs.dense import DenseDesign
+from proxcy._kernels.row_losses import Squares
+from proxcy._kernels.samples import Samples
 from proxcy._typing import Array
 
 
 class _Residuals(NamedTuple):
-    weighted_slopes: Array
+    weighted_derivatives: Array
     at_zero: bool
 
 
@@ -76,30 +78,25 @@ class LeastSquaresFit(RowFit):
     def evaluate(self, coef: Array, near: Point | None = None) -> Point:
         at_zero = not coef.any()
         residuals = -self.y if at_zero else self.design.matvec(coef) - self.y
-        slopes = self.weights * residuals
-        return Point(
-            float(slopes @ residuals) / 2,
-            self.y_mean - float(self.means @ coef),
-            self.magnitude(coef, self.y_norm),
-            1.0,
-            _Residuals(slopes, at_zero),
-        )
+        weighted = self.weights * residuals
+        return self._point(coef, float(weighted @ residuals) / 2, _Residuals(weighted, at_zero))
+
+    def new_samples(self) -> Samples:
+        # The design and y are centred already, so the intercept needs no search.
+        return Samples(Squares(self.y), self.weights, None, False, 1.0, self.y_norm)
+
+    def point_of(self, coef: Array, samples: Samples) -> Point:
+        return self._point(coef, samples.value, _Residuals(samples.table[-1], not coef.any()))
+
+    def _point(self, coef: Array, value: float, state: _Residuals) -> Point:
+        intercept = self.y_mean - float(self.means @ coef)
+        return Point(value, intercept, self.magnitude(coef, self.y_norm), 1.0, state)
 
     def gradient(self, point: Point) -> Array:
         return -self.cross if point.state.at_zero else super().gradient(point)
 
     def dual_gap(self, point: Point, scale: float) -> float:
         return (1 - scale) ** 2 * point.value
-
-    def evaluate_many(self, coefs: Array) -> tuple[Array, Array]:
-        """The value for each row of `coefs`, and what `gradients` needs of it."""
-        residuals = self.design.matmat(coefs)
-        residuals -= self.y
-        slopes = residuals * self.weights
-        return np.einsum("ij,ij->i", slopes, residuals) / 2, slopes
-
-    def gradients(self, states: Array) -> Array:
-        return self.design.rmatmat(states)
 
     def reduced(self) -> "GramFit":
         """The same function, from one Gram matrix of every column."""
@@ -149,7 +146,7 @@ class GramFit(Datafit):
         return other
 
     def evaluate_many(self, coefs: Array) -> tuple[Array, Array]:
-        """The value for each row of `coefs`, and what `gradients` needs of it."""
+        """The value for each row of `coefs`, and its gradient along every feature."""
         changes, slopes = self._about_origin(coefs)
         return np.maximum(self.y_square / 2 + changes, 0), slopes
 
@@ -161,16 +158,13 @@ class GramFit(Datafit):
         linear = np.einsum("ij,ij->i", coefs, slopes[:, columns] - self.cross[columns])
         return linear / 2, slopes
 
-    def gradients(self, states: Array) -> Array:
-        return states.take(self.columns, axis=-1)
-
     def evaluate(self, coef: Array, near: Point | None = None) -> Point:
         values, slopes = self.evaluate_many(coef[None])
         intercept = self.y_mean - float(self.means @ coef)
         return Point(float(values[0]), intercept, self.magnitude(coef, self.y_norm), 1.0, slopes[0])
 
     def gradient(self, point: Point) -> Array:
-        return self.gradients(point.state)
+        return point.state[self.columns]
 
     def hessian(self, point: Point, start: int = 0, damping: float = 0.0) -> Array:
         return self.gram.take(self.columns[start:], axis=0).take(self.columns, axis=1).T

@@ -1,4 +1,4 @@
-"""The losses with one linear predictor ``eta`` a row.
+"""The losses with one linear predictor ``eta`` a sample.
 
 Each is measured from its saturated value, so it is never negative and its conjugate is 0 at 0.
 """
@@ -6,14 +6,13 @@ Each is measured from its saturated value, so it is never negative and its conju
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.special import kl_div, xlogy
 
-from proxcy._kernels import logistic
+from proxcy._kernels import row_losses
 from proxcy._typing import Array
 
 
 class Loss(ABC):
-    """A convex loss of ``eta`` for the targets `y`."""
+    """A convex loss of ``eta`` for the targets `y`. A subclass in plain NumPy works everywhere."""
 
     # The size of eta that round-off is measured against, beside eta's own.
     unit = 1.0
@@ -25,17 +24,24 @@ class Loss(ABC):
         """The same loss for other targets."""
         return type(self)(y)
 
+    def kernel(self) -> row_losses.RowLoss:
+        """The loss as compiled loops call it: by default, back in Python."""
+        return row_losses.Interpreted(self)
+
     @abstractmethod
     def values(self, eta: Array) -> Array:
-        """Each row's loss: ``inf`` rather than an overflow."""
+        """Each sample's loss: ``inf`` rather than an overflow."""
 
     @abstractmethod
     def derivatives(self, eta: Array) -> tuple[Array, Array]:
-        """Each row's slope and curvature."""
+        """Each sample's derivative and curvature."""
 
-    @abstractmethod
-    def gaps(self, eta: Array, slopes: Array, scale: float) -> Array:
-        """``loss(eta) + conjugate(u) - u eta`` at ``u = scale * slopes``, for a scale in [0, 1]."""
+    def gaps(self, eta: Array, derivatives: Array, scale: float) -> Array:
+        """``loss(eta) + conjugate(u) - u eta`` at ``u = scale * derivatives``, or a bound on it.
+
+        This bound holds for every loss and scale in [0, 1]. The exact gap saves a step or two.
+        """
+        return (1 - scale) * self.values(eta)
 
     @abstractmethod
     def first_intercept(self, eta: Array, weights: Array) -> float:
@@ -46,63 +52,51 @@ class Loss(ABC):
         return False
 
 
-def log_loss_gaps(values: Array, wrong: Array, scale: float) -> Array:
-    """`Loss.gaps` for a log-loss, where `wrong` is the probability of the classes not seen."""
-    rest = 1 - scale * wrong
-    return xlogy(scale, scale) * wrong + xlogy(rest, rest) + rest * values
+class CompiledLoss(Loss):
+    """A loss whose arithmetic is a class of `_kernels/row_losses.pyx`."""
 
-
-class LogisticLoss(Loss):
-    """``log(1 + exp(eta)) - y eta`` for y in {0, 1}."""
-
-    def __init__(self, y: Array) -> None:
-        super().__init__(y)
-        self.signs = 1.0 - 2.0 * y
+    @abstractmethod
+    def kernel(self) -> row_losses.RowLoss: ...
 
     def values(self, eta: Array) -> Array:
-        return logistic.values(eta, self.signs)
+        return self.kernel().values(eta)
 
     def derivatives(self, eta: Array) -> tuple[Array, Array]:
-        return logistic.derivatives(eta, self.signs)
+        return self.kernel().derivatives(eta)
 
-    def gaps(self, eta: Array, slopes: Array, scale: float) -> Array:
-        return log_loss_gaps(self.values(eta), np.abs(slopes), scale)
+    def gaps(self, eta: Array, derivatives: Array, scale: float) -> Array:
+        return self.kernel().gaps(eta, derivatives, scale)
+
+
+class LogisticLoss(CompiledLoss):
+    """``log(1 + exp(eta)) - y eta`` for y in {0, 1}."""
+
+    def kernel(self) -> row_losses.RowLoss:
+        return row_losses.Logistic(self.y)
 
     def first_intercept(self, eta: Array, weights: Array) -> float:
         return float(np.log((weights @ self.y) / (weights @ (1 - self.y))) - weights @ eta)
 
     def separated(self, eta: Array, weights: Array) -> bool:
-        return bool(((self.signs * eta < 0) | (weights == 0)).all())
+        return bool((((1 - 2 * self.y) * eta < 0) | (weights == 0)).all())
 
 
-class PoissonLoss(Loss):
+class PoissonLoss(CompiledLoss):
     """``exp(eta) - y eta``, less its minimum ``y - y log(y)``."""
 
     # Past this, a trial step is hopeless, and sums of squares of exp(eta) would overflow.
     LARGEST = 300.0
+    # A count below this one sets no scale.
+    NEGLIGIBLE = 1e-100
 
     def __init__(self, y: Array) -> None:
         super().__init__(y)
         # The mean of a zero count is measured against the least rate, or it would round to nothing.
-        least = y.min(initial=1.0, where=y > 1e-100)
-        self.logs = np.log(np.where(y > 0, y, least))
-        self.zeros = least * (y == 0)
+        self.least = float(y.min(initial=1.0, where=y > self.NEGLIGIBLE))
+        self.logs = np.log(np.where(y > 0, y, self.least), dtype=float)
 
-    def values(self, eta: Array) -> Array:
-        excess = np.minimum(eta, self.LARGEST) - self.logs
-        grown = np.expm1(np.minimum(excess, 600))
-        values = self.y * (grown - excess) + self.zeros * (grown + 1)
-        values[eta > self.LARGEST] = 1e300
-        return values
-
-    def derivatives(self, eta: Array) -> tuple[Array, Array]:
-        means = np.exp(np.minimum(eta, self.LARGEST))
-        return means - self.y, means
-
-    def gaps(self, eta: Array, slopes: Array, scale: float) -> Array:
-        means = np.exp(np.clip(eta, -700, self.LARGEST))
-        # A row without weight can be fitted so badly that this overflows.
-        return np.minimum(kl_div((1 - scale) * self.y + scale * means, means), 1e300)
+    def kernel(self) -> row_losses.RowLoss:
+        return row_losses.Poisson(self.y, self.logs, self.least, self.LARGEST)
 
     def first_intercept(self, eta: Array, weights: Array) -> float:
         top = eta[weights > 0].max()
@@ -110,30 +104,22 @@ class PoissonLoss(Loss):
         return float(np.log(weights @ self.y) - np.log(total) - top)
 
 
-class HuberLoss(Loss):
+class HuberLoss(CompiledLoss):
     """``r^2 / 2`` for a residual ``|r| <= delta``, and ``delta (|r| - delta / 2)`` beyond."""
+
+    # A threshold this many times as large as y is never reached, and says nothing of eta's size.
+    UNREACHED = 1e6
 
     def __init__(self, y: Array, delta: float) -> None:
         super().__init__(y)
         self.delta = delta
-        # A threshold far beyond y is never reached, and says nothing of the size of eta.
-        self.unit = min(delta, 1e6 * float(np.abs(y).max(initial=0)) or 1.0)
+        self.unit = min(delta, self.UNREACHED * float(np.abs(y).max(initial=0)) or 1.0)
 
     def against(self, y: Array) -> Loss:
         return HuberLoss(y, self.delta)
 
-    def values(self, eta: Array) -> Array:
-        residuals = eta - self.y
-        slopes = np.clip(residuals, -self.delta, self.delta)
-        return slopes * (residuals - slopes / 2)
-
-    def derivatives(self, eta: Array) -> tuple[Array, Array]:
-        residuals = eta - self.y
-        slopes = np.clip(residuals, -self.delta, self.delta)
-        return slopes, (slopes == residuals).astype(float)
-
-    def gaps(self, eta: Array, slopes: Array, scale: float) -> Array:
-        return (1 - scale) * slopes * (eta - self.y - (1 + scale) / 2 * slopes)
+    def kernel(self) -> row_losses.RowLoss:
+        return row_losses.Huber(self.y, self.delta)
 
     def first_intercept(self, eta: Array, weights: Array) -> float:
         return float(np.median((self.y - eta)[weights > 0]))

@@ -3,10 +3,10 @@
 from typing import NamedTuple, Self
 
 import numpy as np
+from scipy.special import xlogy
 
 from proxcy._datafits.base import Datafit, Point
 from proxcy._datafits.in_memory import unit_weights
-from proxcy._datafits.losses import log_loss_gaps
 from proxcy._designs.base import Design, shallow_copy
 from proxcy._typing import Array
 
@@ -146,7 +146,10 @@ class MultinomialFit(Datafit):
 
     def dual_gap(self, point: Point, scale: float) -> float:
         losses = point.state.losses
-        return max(float(self.weights @ log_loss_gaps(losses, -np.expm1(-losses), scale)), 0.0)
+        wrong = -np.expm1(-losses)  # the probability of the classes not seen
+        rest = 1 - scale * wrong
+        gaps = xlogy(scale, scale) * wrong + xlogy(rest, rest) + rest * losses
+        return max(float(self.weights @ gaps), 0.0)
 
     def separated(self, point: Point) -> bool:
         return bool(((point.state.losses < np.log(2)) | (self.weights == 0)).all())

@@ -202,7 +202,7 @@ class Design(ABC):
             out[j] = self.rmatvec(columns * weights)
         return out
 
-    def _stored_moments(self, weights: Array, vector: Array) -> Array:
+    def stored_moments(self, weights: Array, vector: Array) -> Array:
         """Weighted sums of the entries and their squares, and the product with `vector`."""
         return self._reduce(lambda tile, out: products.moments(tile, weights, vector, out), 3)
 
@@ -215,15 +215,11 @@ class Design(ABC):
         """
         means = np.zeros(self.n_features) if self.offset is None else self.offset
         if diagonal is None:
-            sums, squares, _ = self._stored_moments(weights, weights)
+            sums, squares, _ = self.stored_moments(weights, weights)
             means = sums / weights.sum() if centre else np.zeros(self.n_features)
             diagonal = np.maximum(squares - means * sums, LEAST_VARIANCE * squares)
-        return self._sweeper(means, diagonal, weights), diagonal
-
-    def _sweeper(self, means: Array, diagonal: Array, weights: Array) -> Any:
-        columns = np.arange(self.n_features) if self.columns is None else self.columns
-        unequal = None if weights.min() == weights.max() else weights
-        return Sweeper(self.lines, columns, self.shift, means, diagonal, unequal, weights[0])
+        whole = self.tile(0, self.n_samples, 0, self.n_features)
+        return Sweeper(whole, means, diagonal, weights), diagonal
 
     def _column_parts(self) -> list[Part]:
         pieces = split(self.n_features, self.entries, costs.THREAD_GRAIN, MOST_PARTS)

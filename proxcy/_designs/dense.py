@@ -1,7 +1,6 @@
 """A dense X in either order and either precision, read in place."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -31,12 +30,12 @@ WIDE = 2048
 GRAM_OUTPUTS = 4e5
 # Columns that a product with several vectors takes at a time, by rows and by columns.
 ROW_RUN, COLUMN_RUN = 512, 192
+# The same where the columns of a Fortran-ordered X are copied for BLAS.
+PANEL = 64
 # Picking columns out of rows beats reading whole rows below this share of the columns.
 PICKED_SHARE = 1 / 4
 # Up to this many entries X stays in cache, where the order of its entries hardly matters.
 TINY_DESIGN = 1e4
-# Columns of a C-ordered X that descent copies at a time, at least: several cache lines of each row.
-PANEL = 64
 
 
 class DenseDesign(Design):
@@ -90,7 +89,7 @@ class DenseDesign(Design):
     def survey(self, weights: Array, vector: Array, centre: bool) -> Survey:
         # Sums about one of a column's own values keep their digits, and are 0 for a constant.
         anchor = self.array[weights.argmax()].astype(float)
-        sums, squares, cross = self._with(None, anchor, None)._stored_moments(weights, vector)
+        sums, squares, cross = self._with(None, anchor, None).stored_moments(weights, vector)
         require_finite_moments(sums, squares)
         means = anchor + sums
         deviations = np.sqrt(np.maximum(squares - sums * sums, 0))
@@ -197,47 +196,8 @@ class DenseDesign(Design):
         self.copy_columns(copy)
         return DenseDesign.wrap(copy)
 
-    def _sweeper(self, means: Array, diagonal: Array, weights: Array) -> Any:
-        if self.by_rows:
-            return _PanelSweeper(self, means, diagonal, weights)
-        return super()._sweeper(means, diagonal, weights)
-
     def selector(self) -> Callable[[Array], Design]:
         return _ColumnCache(self) if self.by_rows and self.entries > TINY_DESIGN else self.take
-
-
-class _PanelSweeper:
-    """A `Sweeper` for a C-ordered X, which copies one panel of columns at a time.
-
-    It visits the columns in their stored order, so that a sweep reads each cache line of X once.
-    """
-
-    def __init__(self, design: DenseDesign, means: Array, diagonal: Array, weights: Array) -> None:
-        n, p = design.n_samples, design.n_features
-        width = max(min(max(BLOCK // n, PANEL), design.column_room()), 1)
-        order = np.arange(p) if design.columns is None else np.argsort(design.columns)
-        self.room = np.empty((n, width), order="F")
-        copy = DenseDesign.wrap(self.room)
-        self.panels = []
-        for left in range(0, p, width):
-            chosen = order[left : left + width]
-            filled = copy.take(np.arange(len(chosen)))
-            sweeper = filled._sweeper(means[chosen], diagonal[chosen], weights)
-            self.panels.append((chosen, design.take(chosen), sweeper))
-
-    def sweep(self, *arguments: Any) -> tuple[int, int, float]:
-        """As `Sweeper.sweep` without `rows`."""
-        *by_column, w, image, support_only = arguments
-        totals = np.zeros(3)
-        for chosen, panel, sweeper in self.panels:
-            check_cancelled()
-            panel.copy_columns(self.room[:, : len(chosen)])
-            coef = w[chosen]
-            parts = (array[chosen] for array in by_column)
-            totals += sweeper.sweep(*parts, coef, image, support_only)
-            w[chosen] = coef
-        violations, changes, decrease = totals
-        return int(violations), int(changes), decrease
 
 
 class _ColumnCache:

@@ -106,7 +106,7 @@ class SparseDesign(Design):
         return [(0, self.n_samples, left, right) for left, right in zip(cuts, cuts[1:])]
 
     def survey(self, weights: Array, vector: Array, centre: bool) -> Survey:
-        means, squares, cross = self._stored_moments(weights, vector)
+        means, squares, cross = self.stored_moments(weights, vector)
         require_finite_moments(means, squares)
         variances = squares - means * means
         design, offset = self, means

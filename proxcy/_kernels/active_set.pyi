@@ -6,12 +6,3 @@ class ActiveSet:
     steps: int
     def bind(self, hessian: Array, l1: Array, l2: Array, lower: Array, upper: Array) -> None: ...
     def solve(self, w: Array, gradient: Array, accuracy: float, magnitude: float) -> bool: ...
-    def follow(
-        self,
-        alphas: Array,
-        w: Array,
-        gradient: Array,
-        accuracy: float,
-        magnitude: float,
-        out: Array,
-    ) -> Array: ...

@@ -363,39 +363,3 @@ cdef class ActiveSet:
             return False
         memcpy(self.forward, self.image, size * sizeof(double))
         return True
-
-    def follow(
-        self, cnp.ndarray alphas, cnp.ndarray w, cnp.ndarray gradient, double accuracy,
-        double magnitude, cnp.ndarray out,
-    ):
-        """Solve with the penalty times each of `alphas` in turn, into the rows of `out`.
-
-        Returns the number of sweeps and Newton steps that each took.
-        """
-        cdef Py_ssize_t j, k, n = self.n, count = length(alphas)
-        cdef const double* scales = doubles(alphas, count)
-        cdef double* path = doubles(out, count * n)
-        cdef Separable unit = self.terms
-        if self.problem is None:
-            raise TypeError("bind a problem first")
-        cdef bint ridged = self.problem[2].any()
-        room, counts = np.empty(2 * n), np.empty(count, np.intp)
-        cdef Py_ssize_t* steps = indices(counts, count)
-        cdef double* scaled = doubles(room, 0)
-        self.w, self.gradient = doubles(w, n), doubles(gradient, n)
-        self.accuracy, self.magnitude = accuracy, magnitude
-        self.terms.l1, self.terms.l2 = scaled, scaled + n
-        try:
-            with nogil:
-                for k in range(count):
-                    for j in range(n):
-                        scaled[j], scaled[n + j] = scales[k] * unit.l1[j], scales[k] * unit.l2[j]
-                    if k == 0 or ridged:
-                        self.refresh()
-                    self.steps = 0
-                    self.minimise()
-                    steps[k] = self.steps
-                    memcpy(path + k * n, self.w, n * sizeof(double))
-        finally:
-            self.terms = unit
-        return counts

@@ -1,4 +1,4 @@
-from proxcy._kernels.matrix_view import MatrixView
+from proxcy._kernels.matrix_block import MatrixBlock
 from proxcy._typing import Array
 
 class RowPenalty:
@@ -9,19 +9,12 @@ class RowPenalty:
         lower: Array,
         upper: Array,
         values: Array,
-        prices: Array,
+        multipliers: Array,
     ) -> None: ...
 
 class Sweeper:
     def __init__(
-        self,
-        lines: MatrixView,
-        columns: Array,
-        shift: Array,
-        means: Array,
-        diagonal: Array,
-        weights: Array | None,
-        weight: float,
+        self, block: MatrixBlock, means: Array, diagonal: Array, weights: Array
     ) -> None: ...
     def sweep(
         self,

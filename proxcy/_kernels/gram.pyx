@@ -8,14 +8,13 @@ cimport cython
 cimport numpy as cnp
 from cython cimport floating
 
+from .arena cimport release, resize
 from .arrays cimport doubles
 from .interrupt cimport spend
 from .matrix_view cimport Line, MatrixView, line_at, position_at, value_at
 from .four_lines cimport PREFETCH, Four, panel_of_columns, panel_product, panels_of_row
 from .matrix_block cimport MatrixBlock, column_of, reads_single, row_of
 from .vector cimport fill
-
-import numpy as np
 
 cnp.import_array()
 
@@ -50,20 +49,26 @@ cdef void pack_typed(
 cdef class Panels:
     """Room for `HEIGHT` rows of a dense tile, in a multiple of three panels."""
 
-    cdef MatrixBlock tile
-    cdef Py_ssize_t count
-    cdef double* first
-    cdef object room
-
-    def __cinit__(self, MatrixBlock tile not None):
-        cdef Py_ssize_t k
+    def __init__(self, MatrixBlock tile not None):
         if tile.sparse:
             raise TypeError("the tile must be dense")
-        self.tile, self.count = tile, (tile.width + 11) // 12 * 3
-        self.room = np.empty(self.count * STRIDE + tile.width + 8)
-        self.first = <double*> ((<size_t> doubles(self.room, 0) + 63) // 64 * 64)
-        for k in range(max(self.count - 3, 0) * STRIDE, self.count * STRIDE):
-            self.first[k] = 0
+        self.tile = tile
+        self.lay_out()
+
+    def __dealloc__(self):
+        release(&self.arena)
+
+    cdef int lay_out(self) except -1 nogil:
+        """Make room for the tile at its present width, on a boundary of cache lines."""
+        cdef Py_ssize_t last
+        self.count = (self.tile.width + 11) // 12 * 3
+        if self.count > self.capacity or self.room == NULL:
+            self.capacity = self.count
+            resize(&self.arena, &self.room, self.count * (STRIDE + 4) + 8)
+        self.first = <double*> ((<size_t> self.room + 63) // 64 * 64)
+        last = self.tile.width // 4
+        fill((self.count - last) * STRIDE, 0, self.first + last * STRIDE)
+        return 0
 
     cdef void pack(self, Py_ssize_t top, Py_ssize_t end, const double* scale) noexcept nogil:
         cdef double* scratch = self.first + self.count * STRIDE
@@ -71,6 +76,37 @@ cdef class Panels:
             pack_typed(self.tile, <float*> NULL, top, end, scale, self.first, scratch)
         else:
             pack_typed(self.tile, <double*> NULL, top, end, scale, self.first, scratch)
+
+    cdef int add_gram(
+        self, const double* roots, Py_ssize_t start, double* out, Py_ssize_t stride
+    ) except -1 nogil:
+        """`add_dense`, for an output whose columns lie `stride` apart."""
+        cdef Py_ssize_t p = self.tile.width, top = self.tile.top, end, i, j, k, left, right, asked
+        cdef double* column
+        cdef double block[48]
+        cdef double work = 0
+        self.lay_out()
+        while top < self.tile.bottom:
+            end, asked = min(top + HEIGHT, self.tile.bottom), 0
+            self.pack(top, end, roots + top)
+            for left in range(0, self.count, 3):
+                for right in range(max(left, start // 4), (p + 3) // 4):
+                    prefetch(self.tile, end, asked)
+                    asked += 1
+                    for j in range(max(4 * right, start), min(4 * right + 4, p)):
+                        PREFETCH(out + (j - start) * stride + 4 * left)
+                        PREFETCH(out + (j - start) * stride + min(4 * left + 11, p - 1))
+                    panel_product(
+                        end - top, self.first + left * STRIDE, STRIDE, self.first + right * STRIDE,
+                        block,
+                    )
+                    for j in range(max(4 * right, start), min(4 * right + 4, p)):
+                        column, k = out + (j - start) * stride + 4 * left, 12 * (j - 4 * right)
+                        for i in range(min(12, p - 4 * left)):
+                            column[i] += block[k + i]
+                spend(&work, HEIGHT * (p - start + 4))
+            top = end
+        return 0
 
 
 cdef inline void prefetch(MatrixBlock tile, Py_ssize_t top, Py_ssize_t line) noexcept nogil:
@@ -100,31 +136,8 @@ def add_dense(MatrixBlock tile not None, cnp.ndarray roots, Py_ssize_t start, cn
     if not 0 <= start <= p:
         raise IndexError("start is not one of the tile's columns")
     cdef Panels packed = Panels(tile)
-    cdef double* panels = packed.first
-    cdef double* column
-    cdef double block[48]
-    cdef double work = 0
-    cdef Py_ssize_t top = tile.top, end, i, j, k, left, right, asked
     with nogil:
-        while top < tile.bottom:
-            end, asked = min(top + HEIGHT, tile.bottom), 0
-            packed.pack(top, end, scale + top)
-            for left in range(0, packed.count, 3):
-                for right in range(max(left, start // 4), (p + 3) // 4):
-                    prefetch(tile, end, asked)
-                    asked += 1
-                    for j in range(max(4 * right, start), min(4 * right + 4, p)):
-                        PREFETCH(total + (j - start) * p + 4 * left)
-                        PREFETCH(total + (j - start) * p + min(4 * left + 11, p - 1))
-                    panel_product(
-                        end - top, panels + left * STRIDE, STRIDE, panels + right * STRIDE, block
-                    )
-                    for j in range(max(4 * right, start), min(4 * right + 4, p)):
-                        column, k = total + (j - start) * p + 4 * left, 12 * (j - 4 * right)
-                        for i in range(min(12, p - 4 * left)):
-                            column[i] += block[k + i]
-                spend(&work, HEIGHT * (p - start + 4))
-            top = end
+        packed.add_gram(scale, start, total, p)
 
 
 def add_cross(MatrixBlock vectors not None, MatrixBlock tile not None, cnp.ndarray weights, cnp.ndarray out):

@@ -1,10 +1,10 @@
 """How far a point is from optimal for a separable term: the duality gap, and each slope."""
 cimport numpy as cnp
-from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
 
 from .arrays cimport data, doubles, doubles_or_null, indices, length
-from .coordinate cimport Separable, descent, rounded_young, young
+from .coordinate cimport Separable, descent
+from .gaps cimport Gaps, RoundOff, forgiving_gap, separable_gaps
 
 import numpy as np
 
@@ -35,7 +35,7 @@ def gaps(
     Row k's penalty is ``alphas[k]`` times the given one. Returns three arrays: the gap at the dual
     point as it is, a scale s that brings it within the L1 weights, and the gap at s times it.
     """
-    cdef Py_ssize_t j, k, p = length(l1), count = length(alphas)
+    cdef Py_ssize_t k, p = length(l1), count = length(alphas)
     cdef const double* w = doubles(coef, count * p)
     cdef const double* v = doubles(slopes, count * p)
     cdef const double* scales = doubles(alphas, count)
@@ -45,31 +45,11 @@ def gaps(
     result, room = np.empty((3, count)), np.empty(p, np.intp)
     cdef double* out = doubles(result, 0)
     cdef Py_ssize_t* unsettled = <Py_ssize_t*> cnp.PyArray_DATA(room)
-    cdef Py_ssize_t i, found
-    cdef double alpha, weight, ridge, scale, plain, scaled
+    cdef Gaps found
     with nogil:
         for k in range(count):
-            alpha, scale, plain, scaled, found = scales[k], 1, 0, 0, 0
-            for j in range(p):
-                unsettled[found] = j
-                found += (w[j] != 0) | (not fabs(v[j]) <= alpha * h.l1[j])
-            for i in range(found):
-                j = unsettled[i]
-                weight = alpha * h.l1[j]
-                if scale * fabs(v[j]) > weight > 0 and (
-                    w[j] < h.upper[j] if v[j] < 0 else w[j] > h.lower[j]
-                ):
-                    scale = weight / fabs(v[j]) * (1 - 2 * DBL_EPSILON)
-            for i in range(found):
-                j = unsettled[i]
-                weight, ridge = alpha * h.l1[j], alpha * h.l2[j]
-                if plain < INFINITY:
-                    plain += young(w[j], v[j], weight, ridge, h.lower[j], h.upper[j], 0)
-                if w[j] != 0 or scale * fabs(v[j]) > weight:
-                    scaled += young(w[j], scale * v[j], weight, ridge, h.lower[j], h.upper[j], 0)
-                if v[j] != v[j]:
-                    plain = scaled = INFINITY
-            out[k], out[count + k], out[2 * count + k] = plain, scale, scaled
+            found = separable_gaps(&h, scales[k], p, w, v, 1, unsettled)
+            out[k], out[count + k], out[2 * count + k] = found.plain, found.scale, found.scaled
             w += p
             v += p
     return result
@@ -86,7 +66,7 @@ def rounded_gap(
     `magnitude` times its norm, its penalty's, and what is `priced` (or None). What is left of it
     meets at least the curvature `stiffness` times the squared norm, so the result is finite.
     """
-    cdef Py_ssize_t j, p = length(l1)
+    cdef Py_ssize_t p = length(l1)
     cdef const double* w = doubles(coef, p)
     cdef const double* v = doubles(slopes, p)
     cdef const double* unit = doubles(norms, p)
@@ -94,18 +74,10 @@ def rounded_gap(
     cdef Separable h
     h.l1, h.l2 = doubles(l1, p), doubles(l2, p)
     h.lower, h.upper = doubles(lower, p), doubles(upper, p)
-    cdef double size, gap = 0
+    cdef RoundOff round_off = RoundOff(unit, extra, magnitude, noise, stiffness)
+    cdef double gap
     with nogil:
-        for j in range(p):
-            if w[j] == 0 and scale * fabs(v[j]) <= h.l1[j]:
-                continue
-            size = magnitude * unit[j] + h.l1[j] + h.l2[j] * fabs(w[j]) + (extra[j] if extra else 0)
-            gap += rounded_young(
-                &h, j, w[j], scale * v[j], noise * size, stiffness * unit[j] * unit[j]
-            )
-            if gap > limit:
-                gap = INFINITY
-                break
+        gap = forgiving_gap(&h, p, w, v, scale, round_off, limit)
     return gap
 
 

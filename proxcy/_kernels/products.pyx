@@ -21,9 +21,6 @@ cdef enum:
     TURNED_IN_CACHE = 8
     CACHED_COPY = 65536
 
-cdef enum Pass:
-    MATVEC, RMATVEC, MOMENTS
-
 
 def matvec(MatrixBlock tile not None, cnp.ndarray coef, cnp.ndarray out):
     """out += tile @ coef."""
@@ -47,17 +44,23 @@ cdef int run(MatrixBlock tile, Pass kind, const double* w, const double* v, doub
     cdef cnp.ndarray room = np.empty(4 * tile.width) if tile.by_rows else None
     cdef double* scratch = doubles(room, 0) if tile.by_rows else NULL
     with nogil:
-        if tile.sparse:
-            sparse_pass(tile, kind, w, v, out)
-        elif tile.by_rows and reads_single(tile):
-            row_pass(tile, <float*> NULL, kind, w, v, out, scratch)
-        elif tile.by_rows:
-            row_pass(tile, <double*> NULL, kind, w, v, out, scratch)
-        elif reads_single(tile):
-            column_pass(tile, <float*> NULL, kind, w, v, out)
-        else:
-            column_pass(tile, <double*> NULL, kind, w, v, out)
+        one_pass(tile, kind, w, v, out, scratch)
     return 0
+
+
+cdef int one_pass(
+    MatrixBlock tile, Pass kind, const double* w, const double* v, double* out, double* scratch
+) except -1 nogil:
+    """A tile that is stored by rows needs `scratch` for four of them."""
+    if tile.sparse:
+        return sparse_pass(tile, kind, w, v, out)
+    if tile.by_rows and reads_single(tile):
+        return row_pass(tile, <float*> NULL, kind, w, v, out, scratch)
+    if tile.by_rows:
+        return row_pass(tile, <double*> NULL, kind, w, v, out, scratch)
+    if reads_single(tile):
+        return column_pass(tile, <float*> NULL, kind, w, v, out)
+    return column_pass(tile, <double*> NULL, kind, w, v, out)
 
 
 cdef int sparse_pass(
@@ -206,6 +209,13 @@ cdef void turn_rows(MatrixBlock tile, floating* _type, double* out, Py_ssize_t s
         top += count
 
 
+cdef void turn_block(MatrixBlock tile, double* out) noexcept nogil:
+    if tile.lines.single:
+        turn_rows(tile, <float*> NULL, out, tile.lines.count)
+    else:
+        turn_rows(tile, <double*> NULL, out, tile.lines.count)
+
+
 def turn(MatrixBlock tile not None, cnp.ndarray out):
     """Copy a tile that is stored by rows into its rows of `out`, which is stored by columns."""
     cdef Py_ssize_t n = tile.lines.count
@@ -213,7 +223,4 @@ def turn(MatrixBlock tile not None, cnp.ndarray out):
     if not tile.by_rows:
         raise TypeError("the tile must be stored by rows")
     with nogil:
-        if tile.lines.single:
-            turn_rows(tile, <float*> NULL, to, n)
-        else:
-            turn_rows(tile, <double*> NULL, to, n)
+        turn_block(tile, to)

@@ -35,6 +35,22 @@ cdef inline double dot(Py_ssize_t n, const floating* x, const double* y) noexcep
     return result
 
 
+cdef inline double add_up(Py_ssize_t n, const double* x) noexcept nogil:
+    cdef double lanes[LANES]
+    cdef double result
+    cdef Py_ssize_t _block, i, k
+    for k in range(LANES):
+        lanes[k] = 0
+    for _block in range(n // LANES):
+        for k in range(LANES):
+            lanes[k] += x[k]
+        x += LANES
+    result = total(lanes)
+    for i in range(n % LANES):
+        result += x[i]
+    return result
+
+
 cdef inline void axpy(Py_ssize_t n, double a, const floating* x, double* y) noexcept nogil:
     """y += a x."""
     cdef Py_ssize_t i

@@ -28,6 +28,10 @@ BLOCK_ENTRY = 20
 FACTOR = 1 / 100
 # One solve on a Gram block of order k, with its factor at hand, costs this times k**2.
 BLOCK_SOLVE = 3
+# One sample's loss and derivatives, with an exponential.
+LOSS = 10
+# Updating one coordinate in descent, besides reading its column.
+COORDINATE = 60
 # One step of a loop in Python, with its few dozen calls of NumPy.
 PYTHON_STEP = 1e5
 # The least work that is worth handing to another thread.

@@ -108,14 +108,6 @@ class DenseModel:
         accuracy = 0.0
         return within_sphere(without_sphere, terms, start, gradient, self.hessian.diagonal())
 
-    def follow(
-        self, terms: Terms, alphas: Array, x: Array, gradient: Array, accuracy: float, size: float
-    ) -> tuple[Array, Array]:
-        """For each alpha, the minimum under separable ``terms.scaled(alpha)`` and its steps."""
-        path = np.empty((len(alphas), self.size))
-        steps = self._bound(terms).follow(alphas, x.copy(), gradient.copy(), accuracy, size, path)
-        return path, steps
-
     def _bound(self, terms: Terms) -> ActiveSet:
         self._last = self._active
         self._active.bind(self._store, *terms.arrays)

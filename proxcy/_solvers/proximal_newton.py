@@ -26,8 +26,8 @@ from proxcy._certificates.gap import Certificate, certify
 from proxcy._datafits.base import Datafit, Point
 from proxcy._numerics.constants import ILL_CONDITIONED, LARGEST_ROOT, NOISE
 from proxcy._numerics.line_search import backtrack
-from proxcy._solvers import starts, support_guess
-from proxcy._solvers.driver import Driver, Options, Solution
+from proxcy._solvers import compiled_newton, starts, support_guess
+from proxcy._solvers.driver import STALLED, Driver, Options, Solution
 from proxcy._solvers.newton_model import NewtonModel, can_use_qr
 from proxcy._solvers.qr_check import refutes
 from proxcy._solvers.rounds import Admission, Examined, Rounds, value_round_off
@@ -354,6 +354,14 @@ def solve(
     coef: Array | None = None,
     multipliers: Multipliers | None = None,
 ) -> Solution:
+    # Without an L1 penalty, least squares is refined to QR's accuracy, which the loop does not do.
+    if (terms.l1.any() or not fit.quadratic) and compiled_newton.takes(fit, terms, options):
+        first = compiled_newton.solve(fit, terms, options, coef)
+        if first.status != STALLED:
+            return first
+        left = max((options.max_iter or MAX_ITER) - first.n_iter, 1)
+        rest = ProximalNewton(fit, terms, first.coef).solve(terms, replace(options, max_iter=left))
+        return rest.after(first)
     if coef is None and support_guess.pays(fit, terms):
         fit = fit.by_columns()
         coef, multipliers = support_guess.guess(fit, terms)

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from proxcy._datafits.glm import damped_curvatures
-from proxcy._datafits.in_memory import triangle_of
+from proxcy._datafits.in_memory import ROOT_DAMPING, triangle_of
 from proxcy._datafits.least_squares import LeastSquaresFit
 from proxcy._datafits.losses import Loss
 from proxcy._datafits.moments import Moments
 from proxcy._designs import Design, make_design
+from proxcy._kernels.samples import damped_curvatures
 from proxcy._typing import Array
 
 # The loss's duality gap is measured this far below a scale of 1. Convexity bounds it in between.
@@ -36,7 +36,7 @@ class Sums(NamedTuple):
     overlapping: int  # blocks whose classes the point does not separate
     gradient: Array
     coupling: Array  # the gradient's derivative along the intercept
-    hessian: Array  # on the columns asked for and then the intercept, with cautious curvatures
+    hessian: Array  # on the columns asked for and then the intercept, with damped curvatures
     moments: Moments  # of X and of y plus the offset, by which to tell that the rows are the same
 
     def plus(self, other: "Sums") -> "Sums":
@@ -79,12 +79,12 @@ class BlockLoss:
         eta += level
         values, (slopes, curvatures) = loss.values(eta), loss.derivatives(eta)
         weighted, stiff = weights * slopes, weights * curvatures
-        cautious = weights * damped_curvatures(loss, values, slopes, curvatures, damping)
-        hessian = np.full((len(columns) + 1,) * 2, cautious.sum())
+        damped = weights * damped_curvatures(values, slopes, curvatures, damping, loss.unit)
+        hessian = np.full((len(columns) + 1,) * 2, damped.sum())
         if len(columns):
             chosen = design if len(columns) == design.n_features else design.take(columns.copy())
-            hessian[:-1, :-1] = chosen.gram(cautious)
-            hessian[-1, :-1] = hessian[:-1, -1] = chosen.rmatvec(cautious)
+            hessian[:-1, :-1] = chosen.gram(damped)
+            hessian[-1, :-1] = hessian[:-1, -1] = chosen.rmatvec(damped)
         return Sums(
             float(weights @ values),
             float(weighted.sum()),
@@ -103,9 +103,10 @@ class BlockLoss:
         """The QR factor of the weighted columns, less `drift`, with the slopes beside them."""
         design, loss, eta, weights, _ = self._read(block)
         slopes, curvatures = loss.derivatives(eta + level)
-        cautious = damped_curvatures(loss, loss.values(eta + level), slopes, curvatures, 1e-12)
+        values = loss.values(eta + level)
+        damped = damped_curvatures(values, slopes, curvatures, ROOT_DAMPING, loss.unit)
         design = design.take(columns.copy()).less(drift if self.centred else None)
-        return triangle_of(design, weights * cautious, weights * slopes)
+        return triangle_of(design, weights * damped, weights * slopes)
 
 
 def level_sums(loss: Loss, level: float, predictors: Array) -> Array:

@@ -14,10 +14,10 @@ from scipy.linalg import qr
 
 from proxcy._datafits.base import Datafit, Point
 from proxcy._datafits.dask.block_loss import PROBE, BlockLoss, Sums, level_sums
-from proxcy._datafits.glm import find_level
 from proxcy._datafits.losses import HuberLoss, Loss
 from proxcy._datafits.moments import Moments, resolves
 from proxcy._designs.dask_blocks import ChangedBlocks, Chunks
+from proxcy._kernels.samples import find_level
 from proxcy._typing import Array
 
 # A Hessian on this many columns costs about as much as reading them, so it is formed on spec.
@@ -245,7 +245,7 @@ class ChunkedGLM(ChunkedFit):
         def sums(level: float) -> tuple[float, float]:
             return kept.reduce(partial(level_sums, self.origin.loss, level), np.add)
 
-        return sum(find_level(sums, level, self.unit))
+        return find_level(sums, level, self.unit)
 
     def _at(self, coef: Array, level: float, searched: bool) -> Point:
         # Proximal Newton divides its damping by ten after each full step.

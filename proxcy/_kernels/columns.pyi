@@ -1,0 +1,4 @@
+from typing import Any
+
+class Columns:
+    def __init__(self, design: Any) -> None: ...

@@ -1,0 +1,45 @@
+cimport cython
+
+from .arena cimport Arena
+from .descent_model cimport DescentModel
+from .gram_model cimport GramModel
+from .samples cimport Samples
+from .working_features cimport WorkingFeatures
+
+
+@cython.final
+cdef class Stepper:
+    cdef Samples samples
+    cdef WorkingFeatures working
+    cdef GramModel block
+    cdef DescentModel descent
+    cdef bint quadratic, on_path, samples_current, gradient_from_gram
+    cdef double value, damping, tol
+    # What the choice of a model rests on.
+    cdef double sweeps_a_solve, solves_ahead, descent_spent, wasted
+    # The work so far.
+    cdef readonly double work, sweeps
+    cdef readonly Py_ssize_t steps, blocks
+    cdef Arena arena
+    cdef Py_ssize_t capacity
+    cdef double* trial
+    cdef double* shortened
+    cdef double* model_gradient
+    cdef double* image
+    cdef double* weights
+
+    cdef double magnitude(self) noexcept nogil
+    cdef int reserve(self) except -1 nogil
+    cdef int evaluate(self, const double* coef, double level) except -1 nogil
+    cdef int update_samples(self) except -1 nogil
+    cdef int update_gradient(self) except -1 nogil
+    cdef int prune(self, const double* gradient, double near) except -1 nogil
+    cdef int extrapolate(self, double ratio) except -1 nogil
+    cdef double sweep_cost(self) noexcept nogil
+    cdef bint prefers_block(self) noexcept nogil
+    cdef int step(self, double gap, double accuracy, bint rough) except -1 nogil
+    cdef int solve_on_block(self, double accuracy, bint rough) except -1 nogil
+    cdef int solve_by_descent(self, double gap, bint rough) except -1 nogil
+    cdef void move_by_gram(self) noexcept nogil
+    cdef double search_line(self) except -1 nogil
+    cdef int judge_block(self, double length) except -1 nogil

@@ -1,0 +1,16 @@
+from proxcy._kernels.samples import Samples
+from proxcy._kernels.working_features import WorkingFeatures
+
+class Stepper:
+    work: float
+    sweeps: float
+    steps: int
+    blocks: int
+    def __init__(
+        self,
+        samples: Samples,
+        working: WorkingFeatures,
+        level: float,
+        tol: float,
+        largest_block: int,
+    ) -> None: ...

@@ -1,0 +1,327 @@
+"""One step of proximal Newton on the working set: choose a model, minimise it, search the line.
+
+The model is ``g' d + d' H d / 2 + terms(w + d)``. It is held as a Gram block, which is exact but
+costs n k^2 to form, or as the columns of X, where a sweep costs n k and their number is not known
+in advance. The choice is made from counted work, in the units of `_numerics/costs.py`.
+"""
+cimport cython
+from libc.float cimport DBL_EPSILON
+from libc.math cimport INFINITY, fabs, log, sqrt
+from libc.string cimport memcpy
+
+from .arena cimport release, resize
+from .coordinate cimport descent as steepest_descent
+from .descent_model cimport DescentModel, Goal
+from .gram_model cimport GramModel
+from .samples cimport Samples
+from .vector cimport clip
+from .working_features cimport WorkingFeatures
+
+from proxcy._numerics import constants, costs, line_search
+
+cdef double NOISE = constants.NOISE
+cdef double BLOCK_SOLVE = costs.BLOCK_SOLVE, LOSS = costs.LOSS, COORDINATE = costs.COORDINATE
+cdef double SUFFICIENT_FALL = line_search.SUFFICIENT_FALL, SHORTEST = line_search.SHORTEST
+cdef double FAR_OFF = line_search.FAR_OFF, FAST_SHRINK = line_search.FAST_SHRINK
+
+# The share of the optimality residual that a rough step may leave.
+cdef double FORCING = 0.03
+# The sweeps that a solve is taken to need before any was counted, and at least.
+cdef double FIRST_SWEEPS = 8, FEWEST_SWEEPS = 3
+# The sweeps after which descent hands back to the outer loop, if a block is out of the question.
+cdef double MOST_SWEEPS = 1000
+# The steps that a block is expected to serve, if the Hessian changes from one to the next.
+cdef double STEPS_A_BLOCK = 4
+# A block that costs less than this is formed at once, since its answer is exact.
+cdef double NEGLIGIBLE = costs.PYTHON_STEP
+# A fresh Hessian is taken to predict the change of the gradient to within this share.
+cdef double FRESH_ERROR = 0.03
+# The damping falls by this factor after each full step, down to the least.
+cdef double DAMPING_FALL = 10, LEAST_DAMPING = 1e-9
+# A value that is updated through the Gram block is taken to have this round-off, times the
+# squared magnitude.
+cdef double GRAM_ROUND_OFF = 100 * DBL_EPSILON
+
+
+@cython.final
+cdef class Stepper:
+    """Owns the point: the working set's `coef`, the loss's `value` there, and the `samples`.
+
+    Least squares on a Gram block needs no samples, so they may lag (see `samples_current`).
+    """
+
+    def __cinit__(
+        self, Samples samples not None, WorkingFeatures working not None, double level, double tol,
+        Py_ssize_t largest_block,
+    ):
+        self.samples = samples
+        self.working = working
+        self.block = GramModel(largest_block)
+        self.descent = DescentModel()
+        self.quadratic = samples.loss.quadratic
+        self.tol = tol
+        self.damping = 1
+        self.sweeps_a_solve = FIRST_SWEEPS
+        resize(&self.arena, &self.image, samples.size)
+        if self.quadratic:
+            self.weights = <double*> samples.weights
+        else:
+            resize(&self.arena, &self.weights, samples.size)
+        with nogil:
+            working.columns.matvec(working.coef, self.image)
+            samples.move_to(self.image, level)
+        self.value = samples.sums.value
+        self.samples_current = True
+
+    def __dealloc__(self):
+        release(&self.arena)
+
+    cdef double magnitude(self) noexcept nogil:
+        return self.samples.magnitude(self.working.term_sizes())
+
+    cdef int reserve(self) except -1 nogil:
+        if self.working.capacity > self.capacity:
+            self.capacity = self.working.capacity
+            resize(&self.arena, &self.trial, self.capacity)
+            resize(&self.arena, &self.shortened, self.capacity)
+            resize(&self.arena, &self.model_gradient, self.capacity)
+        return 0
+
+    cdef int evaluate(self, const double* coef, double level) except -1 nogil:
+        """Move the samples to `coef`. A `level` of infinity is predicted from where they are."""
+        self.working.columns.matvec(coef, self.image)
+        if level == INFINITY:
+            level = self.samples.predicted_level(self.image)
+        self.samples.move_to(self.image, level)
+        self.work += self.working.columns.cost + LOSS * self.samples.size
+        return 0
+
+    cdef int update_samples(self) except -1 nogil:
+        if not self.samples_current:
+            self.evaluate(self.working.coef, INFINITY)
+            self.value = self.samples.sums.value
+            self.samples_current = True
+        return 0
+
+    cdef int update_gradient(self) except -1 nogil:
+        """Compute the gradient of the members that lack one."""
+        cdef Py_ssize_t first = self.working.differentiated
+        if first < self.working.size:
+            self.update_samples()
+            self.working.columns.rmatvec(self.samples.weighted_derivatives, first, self.working.gradient)
+            self.working.differentiated = self.working.size
+            self.gradient_from_gram &= first > 0
+        return 0
+
+    cdef int prune(self, const double* gradient, double near) except -1 nogil:
+        """Let go of idle members. Those in the block are paid for, and stay until they are its bulk."""
+        cdef Py_ssize_t count = self.working.mark_wanted(gradient, near)
+        if self.block.size == 0 or self.working.size > 2 * count + self.working.batch:
+            self.block.keep(self.working.kept, count)
+            self.working.keep_marked(count)
+        return 0
+
+    cdef int extrapolate(self, double ratio) except -1 nogil:
+        """Go on by `ratio` times the move since the last call, keeping the signs, if that is better.
+
+        A path is piecewise linear in alpha, or nearly so. Least squares on a block needs no guess.
+        """
+        cdef Py_ssize_t j
+        cdef double* coef = self.working.coef
+        cdef double guess, level = self.samples.level
+        cdef bint moves = False
+        self.reserve()
+        for j in range(self.working.size):
+            guess = coef[j] + ratio * (coef[j] - self.working.previous[j])
+            if guess * coef[j] <= 0 and self.working.terms.l1[j] > 0:
+                guess = 0
+            self.trial[j] = clip(guess, self.working.terms.lower[j], self.working.terms.upper[j])
+            self.working.previous[j] = coef[j]
+            moves |= self.trial[j] != coef[j]
+        if not moves or self.quadratic and self.prefers_block():
+            return 0
+        self.evaluate(self.trial, INFINITY)
+        self.samples_current = True
+        if self.samples.sums.value + self.working.penalty(self.trial) < (
+            self.value + self.working.penalty(coef)
+        ):
+            memcpy(coef, self.trial, self.working.size * sizeof(double))
+            self.working.differentiated = 0
+        else:
+            self.evaluate(coef, level)
+        self.value = self.samples.sums.value
+        return 0
+
+    cdef double sweep_cost(self) noexcept nogil:
+        return 2 * self.working.columns.cost + COORDINATE * self.working.size + self.samples.size
+
+    cdef bint prefers_block(self) noexcept nogil:
+        """Whether completing the block costs less than it is expected to save.
+
+        The last solves by descent say what it costs. The block is also formed once descent has
+        spent as much as that would, which is never worse than twice the better choice.
+        """
+        cdef double size = self.working.size, cost = self.block.completion_cost(self.working)
+        cdef double saving = self.sweeps_a_solve * self.sweep_cost() - BLOCK_SOLVE * size * size
+        cdef double solves = self.solves_ahead if self.quadratic else STEPS_A_BLOCK
+        if cost + BLOCK_SOLVE * size * size < NEGLIGIBLE:
+            return True
+        return saving > 0 and cost <= max(solves * saving, self.descent_spent)
+
+    cdef int step(self, double gap, double accuracy, bint rough) except -1 nogil:
+        """Move towards the minimum on the working set. Returns whether the point moved at all.
+
+        The model is solved to a duality gap of `gap`, or to `accuracy` times the L1 weights.
+        A `rough` step stops earlier, as does every step on a loss that is not its own model.
+        """
+        cdef double length
+        cdef bint on_block = self.prefers_block()
+        self.reserve()
+        self.steps += 1
+        memcpy(self.trial, self.working.coef, self.working.size * sizeof(double))
+        if not on_block:
+            self.block.forget()
+        if not self.quadratic and self.block.size == 0:
+            self.samples.fill_model_weights(self.damping, self.weights)
+        if on_block:
+            self.solve_on_block(accuracy, rough)
+        else:
+            self.solve_by_descent(gap, rough or not self.quadratic)
+        if self.quadratic and on_block and GRAM_ROUND_OFF * self.magnitude() ** 2 < self.tol * self.value:
+            self.move_by_gram()
+            return True
+        length = self.search_line()
+        if length == 1:
+            self.damping = max(self.damping / DAMPING_FALL, LEAST_DAMPING)
+        else:
+            self.damping = min(self.damping / max(length, 1e-3), 1.0)
+        if on_block and not self.quadratic:
+            self.judge_block(length)
+        return length > 0
+
+    cdef int solve_on_block(self, double accuracy, bint rough) except -1 nogil:
+        cdef Py_ssize_t j, size = self.working.size
+        cdef double norm, curvature, ratio = INFINITY, residual = 0
+        self.work += self.block.completion_cost(self.working) + BLOCK_SOLVE * size * size
+        if self.block.size == 0:
+            self.blocks += 1
+            self.wasted = self.descent_spent = 0
+        self.block.complete(self.working, self.weights, self.samples.fit_intercept)
+        for j in range(size):
+            curvature = self.block.entries[j * self.block.stride + j]
+            if curvature > 0:
+                ratio = min(ratio, self.working.norms[j] / sqrt(curvature))
+                norm = sqrt(curvature + self.working.terms.l2[j])
+                residual = max(residual, fabs(steepest_descent(
+                    &self.working.terms, j, self.trial[j], self.working.gradient[j]
+                )) / norm)
+        # The solver's tolerance is the round-off of a magnitude, in the model's own norms.
+        cdef double magnitude = self.magnitude() * (ratio if ratio < INFINITY else 1)
+        if rough or not self.quadratic:
+            magnitude += FORCING * FORCING * residual / (2 * DBL_EPSILON)
+        memcpy(self.model_gradient, self.working.gradient, size * sizeof(double))
+        return self.block.solve(self.working, self.trial, self.model_gradient, accuracy, magnitude)
+
+    cdef int solve_by_descent(self, double gap, bint rough) except -1 nogil:
+        cdef double cost = self.sweep_cost()
+        cdef double budget = (self.block.completion_cost(self.working) - self.descent_spent) / cost
+        cdef Goal goal
+        goal.gap = gap
+        goal.value = self.value
+        goal.noise = 2 * DBL_EPSILON * self.magnitude()
+        goal.forcing = FORCING * FORCING if rough else 0
+        goal.sweeps = clip(budget, 2 * self.sweeps_a_solve, MOST_SWEEPS)
+        goal.sweeps = min(goal.sweeps, MOST_SWEEPS)
+        self.descent.prepare(self.working, self.weights, self.quadratic, self.samples.fit_intercept)
+        cdef bint solved = self.descent.solve(self.working, self.trial, goal)
+        cdef double sweeps = self.descent.sweeps
+        self.sweeps += sweeps
+        self.work += sweeps * cost
+        self.descent_spent += sweeps * cost
+        # A solve that was cut short is taken to be half done.
+        sweeps = (self.sweeps_a_solve + sweeps) / 2 if solved else 2 * sweeps
+        self.sweeps_a_solve = max(sweeps, FEWEST_SWEEPS)
+        return solved
+
+    cdef void move_by_gram(self) noexcept nogil:
+        """Least squares is its own model, so the model's gradient and decrease are the true ones."""
+        cdef Py_ssize_t j
+        cdef double change = 0
+        for j in range(self.working.size):
+            change += (self.working.gradient[j] + self.model_gradient[j]) * (
+                self.trial[j] - self.working.coef[j]
+            )
+            self.working.coef[j] = self.trial[j]
+            self.working.gradient[j] = self.model_gradient[j]
+        self.value = max(self.value + change / 2, 0.0)
+        self.samples_current = False
+        self.gradient_from_gram = True
+
+    cdef double search_line(self) except -1 nogil:
+        """Armijo's rule from the point towards `trial`, as in `_numerics/line_search.py`.
+
+        Moves the point and the samples, and returns the share of the step that was taken.
+        """
+        cdef Py_ssize_t j, size = self.working.size
+        cdef double* coef = self.working.coef
+        cdef double* point = self.trial
+        cdef double penalty = self.working.penalty(coef), length = 1, level = self.samples.level
+        cdef double objective = self.value + penalty, fall = penalty - self.working.penalty(point)
+        cdef double curvature = self.samples.sums.curvature if self.samples.sums.curvature > 0 else 1
+        cdef double round_off = NOISE * (objective + self.magnitude() * sqrt(self.value / curvature))
+        cdef bint moves = True
+        for j in range(size):
+            fall -= self.working.gradient[j] * (point[j] - coef[j])
+        self.evaluate(point, INFINITY)
+        while not self.quadratic and not (
+            self.samples.sums.value + self.working.penalty(point) - objective
+            <= round_off - SUFFICIENT_FALL * length * max(fall, 0.0)
+        ):
+            length /= 2 if length > FAR_OFF else FAST_SHRINK
+            point = self.shortened
+            moves = False
+            for j in range(size):
+                point[j] = clip(
+                    coef[j] + length * (self.trial[j] - coef[j]),
+                    self.working.terms.lower[j], self.working.terms.upper[j],
+                )
+                moves |= point[j] != coef[j]
+            if length < SHORTEST or not moves:
+                self.evaluate(coef, level)
+                return 0
+            self.evaluate(point, level)
+        memcpy(coef, point, size * sizeof(double))
+        self.value = self.samples.sums.value
+        self.samples_current = True
+        self.working.differentiated = 0
+        return length
+
+    cdef int judge_block(self, double length) except -1 nogil:
+        """Forget the block once its Hessian, by going stale, has wasted what a new one would cost.
+
+        A step shrinks the error by about the share of the gradient's change that it mispredicts.
+        """
+        cdef Py_ssize_t j, size = self.working.size
+        cdef double* gradient = self.working.gradient
+        cdef double* before = self.shortened
+        cdef double weight, share, error = 0, change = 0
+        memcpy(before, gradient, size * sizeof(double))
+        self.update_gradient()
+        for j in range(size):
+            if self.working.coef[j] != 0 and self.working.norms[j] > 0:
+                weight = 1 / self.working.norms[j]
+                error += ((gradient[j] - self.model_gradient[j]) * weight) ** 2
+                change += ((self.model_gradient[j] - before[j]) * weight) ** 2
+        share = clip(1 - log(error / change) / log(FRESH_ERROR * FRESH_ERROR), 0.0, 1.0) if error > 0 else 0
+        self.wasted += share * (
+            2 * self.working.columns.cost + 3 * LOSS * self.samples.size + BLOCK_SOLVE * size * size
+        )
+        self.block.size = 0
+        cdef double cost = self.block.completion_cost(self.working)
+        # A single small fit gets Newton's quadratic convergence, and so more digits than it asks.
+        cdef bint negligible = cost < NEGLIGIBLE and not self.on_path
+        if length < 1 or not share < 1 or self.wasted >= cost or negligible:
+            self.block.forget()
+        else:
+            self.block.size = size
+        return 0

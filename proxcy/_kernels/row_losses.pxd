@@ -1,0 +1,16 @@
+cdef class RowLoss:
+    cdef readonly Py_ssize_t size
+    cdef bint quadratic, divisible
+    cdef const double* y
+    cdef object owners
+
+    cdef int fill_values(
+        self, Py_ssize_t start, Py_ssize_t stop, const double* eta, double* out
+    ) except -1 nogil
+    cdef int fill_derivatives(
+        self, Py_ssize_t start, Py_ssize_t stop, const double* eta, double* first, double* second
+    ) except -1 nogil
+    cdef int fill_gaps(
+        self, Py_ssize_t start, Py_ssize_t stop, const double* eta, const double* values,
+        const double* first, double scale, double* out,
+    ) except -1 nogil

@@ -1,0 +1,184 @@
+"""The door to proximal Newton's compiled loop: samples in memory, and separable terms.
+
+The loop (`_kernels/newton_loop.pyx`) handles the usual course of a solve. Where it meets anything
+else it stops, and `ProximalNewton` goes on from its point.
+"""
+
+from collections.abc import Callable
+from typing import TypeGuard
+
+import numpy as np
+
+from proxcy._certificates.gap import certify
+from proxcy._datafits.base import Datafit, Point
+from proxcy._datafits.in_memory import RowFit
+from proxcy._kernels.newton_loop import NewtonLoop, Status
+from proxcy._kernels.newton_step import Stepper
+from proxcy._kernels.screening import Screen
+from proxcy._kernels.working_features import WorkingFeatures
+from proxcy._numerics import costs, memory
+from proxcy._quadratic.dense import DenseModel
+from proxcy._solvers.driver import CONVERGED, LIMIT, STALLED, Options, Record, Solution
+from proxcy._solvers.exact_structure import with_exact_structure
+from proxcy._solvers.solutions import Solutions
+from proxcy._terms.terms import Multipliers, Terms
+from proxcy._typing import Array
+
+METHOD = "proximal_newton"
+MAX_ITER = 500
+# With this few features, choosing among them costs more than it saves.
+FEW = 40
+# A working set that starts with this share of the features takes them all.
+NEARLY_ALL = 0.8
+# The passes over X that choosing among the features takes for one fit, and at most for a path.
+PASSES_A_FIT, PASSES_A_PATH = 18, 40
+# A single fit takes all features only if this share of them violates optimality at the start.
+MANY_VIOLATORS = 1 / 3
+# The complete gradients that are kept to bound later ones. A path has more use for old ones.
+REFERENCES_A_FIT, REFERENCES_A_PATH = 3, 6
+# The bytes for each entry of a Gram block: it and its factor, with room to grow.
+BLOCK_BYTES = 48
+# Below this condition number of the unpenalised columns, a gradient at round-off hides no fall.
+WELL_CONDITIONED = 1e6
+
+
+def takes(fit: Datafit, terms: Terms, options: Options) -> TypeGuard[RowFit]:
+    """Whether the loop can solve this problem, and prove its answer without QR."""
+    if not (isinstance(fit, RowFit) and terms.separable) or options.verbose or options.callback:
+        return False
+    if not fit.quadratic or terms.l1.all():
+        return True
+    free = (terms.l1 == 0) & (terms.l2 == 0) & (terms.lower < terms.upper) & (fit.norms > 0)
+    count = int(np.count_nonzero(free))
+    if count == 0:
+        return True
+    if count >= min(fit.n_samples, NEARLY_ALL * fit.n_features):
+        return False
+    if not memory.fits(BLOCK_BYTES * count**2):
+        return False
+    sub = fit.take(np.flatnonzero(free))
+    return (
+        DenseModel(sub.hessian(sub.evaluate(np.zeros(count)))).whole_condition() < WELL_CONDITIONED
+    )
+
+
+def solve(fit: RowFit, terms: Terms, options: Options, coef: Array | None) -> Solution:
+    """The loop's point, as `certify` judges it. It is STALLED if the loop could not finish."""
+    # The multiplier of a bound at zero is read from the gradient, so no estimate of that will do.
+    exact = not (terms.lower.all() and terms.upper.all())
+    run = _Run(fit, terms, options, coef, 1, exact)
+    coef = np.zeros(fit.n_features)
+    status = run.loop.solve(1.0, coef)
+    records = [Record(k, *row) for k, row in enumerate(run.loop.records())]
+    point, gradient = fit.point_of(coef, run.samples), run.loop.screen.array
+    found = _judged(fit, terms, coef, point, gradient, options.tol)
+    records[-1] = records[-1]._replace(
+        objective=found.certificate.objective, gap=found.certificate.gap
+    )
+    found.n_iter, found.history = run.loop.n_iter, records
+    if status == Status.UNUSUAL or not found.certificate.converged:
+        found.status = LIMIT if status == Status.LIMIT else STALLED
+    # `takes` has looked at the only columns whose round-off the loop forgives.
+    found.skip_qr_check = fit.quadratic and status == Status.PROVED_TO_ROUND_OFF
+    return found
+
+
+def follow(
+    fit: RowFit,
+    terms: Terms,
+    alphas: Array,
+    options: Options,
+    path: Solutions,
+    coef: Array | None,
+    progress: Callable[[int], object],
+) -> tuple[int, Array]:
+    """Fill in `path` for the positive `alphas`, as far as the loop gets.
+
+    Returns how many are done, and the point to go on from.
+    """
+    run = _Run(fit, terms, options, coef, len(alphas), exact=False)
+    n_iters = np.empty(len(alphas), np.intp)
+    statuses, (objectives, gaps, levels) = run.loop.follow(alphas, path.coefs, n_iters, progress)
+    done = len(statuses) - int(statuses[-1] == Status.UNUSUAL)
+    rows = slice(done)
+    path.objectives[rows], path.gaps[rows] = objectives[rows], gaps[rows]
+    path.intercepts[rows] = fit.y_mean + levels[rows] - path.coefs[rows] @ fit.means
+    path.n_iters[rows] = n_iters[rows]
+    path.failures.update(dict.fromkeys(np.flatnonzero(statuses == Status.LIMIT).tolist(), LIMIT))
+    last = path.coefs[len(statuses) - 1].copy()
+    if np.isfinite(terms.lower).any() or np.isfinite(terms.upper).any():
+        # Only a feature without an L1 weight can miss its bound by round-off.
+        inexact = (
+            statuses == Status.PROVED_TO_ROUND_OFF if terms.l1.any() else statuses < Status.LIMIT
+        )
+        for k in np.flatnonzero(inexact).tolist():
+            _make_exact(fit, terms.scaled(alphas[k]), options.tol, path, k)
+    return done, last
+
+
+def _make_exact(fit: RowFit, terms: Terms, tol: float, path: Solutions, k: int) -> None:
+    point = fit.evaluate(path.coefs[k])
+    found = _judged(fit, terms, path.coefs[k], point, fit.gradient(point), tol)
+    found.n_iter = path.n_iters[k]
+    if found.certificate.converged:
+        path.store(k, with_exact_structure(fit, terms, found, tol))
+
+
+def _judged(
+    fit: RowFit, terms: Terms, coef: Array, point: Point, gradient: Array, tol: float
+) -> Solution:
+    proof = certify(fit, terms, coef, point, gradient, Multipliers(), tol)
+    return Solution(coef, point.intercept, gradient, Multipliers(), proof, METHOD, 0, CONVERGED)
+
+
+class _Run:
+    """A loop at its starting point, for `solves` alphas in turn."""
+
+    def __init__(
+        self,
+        fit: RowFit,
+        terms: Terms,
+        options: Options,
+        coef: Array | None,
+        solves: int,
+        exact: bool,
+    ) -> None:
+        coef = terms.clip(np.zeros(fit.n_features) if coef is None else coef)
+        point = fit.evaluate(coef)
+        gradient = fit.gradient(point)
+        features = _first_features(fit, terms, coef, gradient, solves)
+        everything = len(features) == fit.n_features
+        design = fit.design
+        if solves > 1 and not (everything and fit.quadratic):
+            design = design.by_columns()
+        select = design.selector() if design.by_rows and not everything else None
+        working = WorkingFeatures(design, select, terms.arrays, fit.norms, features, coef, gradient)
+        self.samples = samples = fit.new_samples()
+        level = 0.0 if fit.quadratic else point.state.samples.level
+        largest_block = int((memory.limit() / 2 / BLOCK_BYTES) ** 0.5)
+        self.loop = NewtonLoop(
+            Stepper(samples, working, level, options.tol, largest_block),
+            Screen(design, gradient, REFERENCES_A_PATH if solves > 1 else REFERENCES_A_FIT),
+            lambda: fit.separated(fit.point_of(coef, samples)),
+            exact,
+            options.max_iter or MAX_ITER,
+        )
+
+
+def _first_features(fit: RowFit, terms: Terms, coef: Array, gradient: Array, solves: int) -> Array:
+    """Those that are not zero or that nothing holds there, or all if choosing would not pay."""
+    p = fit.n_features
+    if p <= FEW:
+        return np.arange(p)
+    held = coef != 0
+    if not terms.l1.all():
+        held |= (terms.l1 == 0) & (terms.lower != 0) & (terms.upper != 0) & (fit.norms > 0)
+    if np.count_nonzero(held) > NEARLY_ALL * p:
+        return np.arange(p)
+    if fit.quadratic and p <= fit.n_samples:
+        # One Gram matrix of every column may cost less than the passes that it replaces.
+        passes = PASSES_A_FIT if solves == 1 else min(max(solves, PASSES_A_FIT), PASSES_A_PATH)
+        cheap = fit.hessian_cost() + costs.factor(p) < passes * fit.pass_cost()
+        if cheap and (solves > 1 or np.mean(np.abs(gradient) > terms.l1) > MANY_VIOLATORS):
+            return np.arange(p)
+    return np.flatnonzero(held)
