@@ -21,6 +21,8 @@ LENGTHS = (1e-4, 1e-5, 1e-6)
 AGREEMENT = 0.25
 # A miss below this share of the value may be cancellation in the user's function.
 VALUE_NOISE = 100 * NOISE
+# The same for values that were computed in float32, and how much longer their moves may be.
+SINGLE_NOISE, SINGLE_STRETCH = 5e-7, 100
 # A run is slow if its last half gave less than this share of its fall, after this many doublings.
 SLOW, LEAST_DOUBLINGS = 1e-2, 3
 # An error below this share of the largest gradient, as of finite differences, is let pass.
@@ -66,11 +68,18 @@ def gradient_error(term: Summand, x: Array) -> float:
     units = [direction / norm(direction) for direction in directions if direction.any()]
     # A solve that cannot leave the origin has an x too small to set the scale.
     sizes = {norm(x) or 1.0, max(norm(x), 1.0)}
+    if _is_single(value):
+        sizes |= {SINGLE_STRETCH * size for size in sizes}
     return max(
         _steady_miss(term, x, value, gradient, size * unit) / size
         for size in sizes
         for unit in units
     )
+
+
+def _is_single(value: float) -> bool:
+    """Whether the value has no more digits than a float32."""
+    return float(np.float32(mantissa := math.frexp(value)[0])) == mantissa
 
 
 def _steady_miss(term: Summand, x: Array, value: float, gradient: Array, move: Array) -> float:
@@ -85,7 +94,8 @@ def _steady_miss(term: Summand, x: Array, value: float, gradient: Array, move: A
         change = new_value - value
         miss = change - np.clip(change, low, high)
         unresolved = new_value == value and length < LENGTHS[0]
-        if unresolved or not abs(miss) > VALUE_NOISE * abs(value):
+        noise = SINGLE_NOISE if _is_single(value) and _is_single(new_value) else VALUE_NOISE
+        if unresolved or not abs(miss) > noise * abs(value):
             return 0.0
         misses.append(miss / length)
         if abs(misses[-1] - misses[0]) > AGREEMENT * abs(misses[-1]):

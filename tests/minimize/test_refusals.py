@@ -95,3 +95,19 @@ def test_a_right_gradient_is_not_blamed(fun, gradient):
         warnings.simplefilter("ignore", ConvergenceWarning)
         result = minimize(F.Smooth(fun, gradient), None, ZEROS, max_iter=300)
     assert "gradient" not in result.message and result.fun < fun(ZEROS)
+
+
+@pytest.mark.parametrize("ridge", [0, 10])
+@pytest.mark.parametrize("h", [F.Simplex(), F.L1(), None], ids=["simplex", "norm", "none"])
+def test_values_in_single_precision_blame_only_a_wrong_gradient(ridge, h):
+    """Their rounding can make a right gradient miss by the same share at every length."""
+    rng = np.random.default_rng(0)
+    matrix, target = np.float32(rng.normal(size=(60, 8))), np.float32(rng.normal(size=60))
+    g = F.Smooth(
+        lambda x: ((matrix @ np.float32(x) - target) ** 2).sum() / 2,
+        lambda x: matrix.T @ (matrix @ np.float32(x) - target) + ridge * x,
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        result = minimize(g, h, np.zeros(8), method="proximal_gradient", max_iter=100)
+    assert ("gradient" in result.message) == (ridge > 0)
