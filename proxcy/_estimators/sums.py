@@ -106,6 +106,10 @@ def fit_from_sums(
     if (np.abs(gram - gram.T) > slack * np.outer(sizes, sizes)).any():
         raise _checks.not_symmetric(gram, "XtX")
 
+    riskless = _riskless(gram, cross, sizes) & (yty is None and X_sum is None)
+    dropped, sizes = sizes * (riskless & (cross != 0)), sizes * ~riskless
+    gram = gram * np.outer(~riskless, ~riskless)
+
     with single_blas:
         variances = gram.diagonal() - means**2
         varies = variances > 8 * np.finfo(float).eps * sizes**2
@@ -144,6 +148,9 @@ def fit_from_sums(
         else:
             magnitude += np.sqrt(y_square)
         sure = resolves(magnitude + np.abs(coef) @ sizes, objective, estimator.tol)
+        if dropped.any():
+            ignored = (np.abs(coef) @ dropped) * (np.abs(coef) @ (sizes + dropped))
+            sure &= ignored <= estimator.tol * objective
         sure &= not (lost & (terms.lower < terms.upper)).any()
         if matrix.dtype == np.float32:  # an error in the sums costs the objective about its square
             error = float(np.finfo(np.float32).eps) * (magnitude + np.abs(coef) @ sizes) ** 2
@@ -169,6 +176,21 @@ def _sums(values: Any, name: str, shape: tuple[int, ...]) -> Array:
     if array.shape != shape:
         raise ValueError(f"{name} must have shape {shape}, got {array.shape}.")
     return array.astype(float)
+
+
+def _riskless(gram: Array, cross: Array, sizes: Array) -> Array:
+    """Which variances are round-off, as is that of cash in a covariance computed from returns.
+
+    A feature in tiny units has a tiny variance too, but its other sums are in proportion.
+    """
+    tiny = (sizes > 0) & (sizes <= HIDDEN * sizes.max())
+    if not tiny.any():
+        return tiny
+    risky = sizes > HIDDEN * sizes.max()
+    best_ratio = np.abs(cross[risky] / sizes[risky]).max()
+    unrelated = (np.abs(gram[:, risky]) <= CLEAR * np.outer(sizes, sizes[risky])).all(axis=1)
+    disproportionate = CLEAR * np.abs(cross) > best_ratio * sizes
+    return tiny & (best_ratio > 0) & (disproportionate | (unrelated & (cross == 0)))
 
 
 def _noise_directions(gram: Array) -> Array:

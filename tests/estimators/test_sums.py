@@ -198,3 +198,27 @@ def test_an_indefinite_matrix_is_refused_in_float32_too():
         px.fit_from_sums(
             px.Lasso(fit_intercept=False), np.float32([[1, 1.001], [1.001, 1]]), [1, 1], 1
         )
+
+
+@pytest.mark.parametrize("cash_return, shift", [(5e-5, 0), (0, 0), (0, -1)])
+@pytest.mark.parametrize("radius", [1, 1.6])
+def test_cash_whose_variance_is_round_off(cash_return, shift, radius):
+    rng = np.random.default_rng(1)
+    sample = rng.normal(5e-4, 0.02, (20, 40)) + rng.normal(0, 0.01, (20, 1))
+    sample[:, 0] = 1e-3
+    C, q = np.cov(sample.T), np.r_[cash_return, 0.05 * sample.mean(axis=0)[1:] + shift]
+    assert 0 < C[0, 0] < 1e-30
+    best, objective = mean_variance(C, q, lambda v: [cp.norm1(v) <= radius])
+    limits = {"bounds": (0, None)} if radius == 1 else {"l1_radius": radius}
+    model = px.ConstrainedLeastSquares(sum_to=1, fit_intercept=False, **limits)
+    assert px.fit_from_sums(model, C, q, 1).converged_
+    assert objective(model.coef_) == pytest.approx(best, rel=1e-6, abs=1e-7)
+
+
+def test_a_feature_in_tiny_units_is_not_taken_for_cash():
+    X, y = problem()
+    units = np.r_[1e-16, np.ones(7)]
+    model = px.fit_from_sums(
+        px.Lasso(0, fit_intercept=False), (X * units).T @ (X * units), y @ X * units, len(y)
+    )
+    assert_allclose(model.coef_ * units, np.linalg.lstsq(X, y)[0], atol=1e-8)
