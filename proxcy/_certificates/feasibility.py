@@ -56,7 +56,8 @@ def without_round_off(terms: Terms, sizes: Array) -> Terms | None:
     """The terms with zero for each limit that is round-off beside the variables' natural `sizes`.
 
     None if there is no such limit. Data alone could make any limit look small, so a size counts
-    only up to 1 or the largest limit, which are the numbers that a user's arithmetic has seen.
+    only up to 1 or the largest limit, which are the numbers that a user's arithmetic has seen. And
+    data cannot make it less than both.
     """
     rows, ends = terms.rows, [terms.lower, terms.upper]
     if rows is not None:
@@ -64,7 +65,8 @@ def without_round_off(terms: Terms, sizes: Array) -> Terms | None:
         widths[widths == 0] = 1.0
         ends += [rows.lower / widths, rows.upper / widths]
     limits = np.abs(np.concatenate(ends))
-    sizes = np.minimum(sizes, limits.max(where=limits < np.inf, initial=1.0))
+    largest = limits.max(where=limits < np.inf, initial=0.0)
+    sizes = np.clip(sizes, min(largest, 1.0), max(largest, 1.0))
 
     def rounded(ends: Array, sizes: Array) -> Array:
         return np.where(np.abs(ends) <= NOISE * sizes, 0.0, ends)
@@ -73,7 +75,9 @@ def without_round_off(terms: Terms, sizes: Array) -> Terms | None:
     after = [rounded(ends, sizes) for ends in before]
     if rows is not None:
         before += [rows.lower, rows.upper]
-        after += [rounded(ends, rows.sizes(sizes)) for ends in before[2:]]
+        row_sizes = rows.sizes(sizes)
+        row_sizes[row_sizes == 0] = sizes.min()  # an empty row, such as a sector with no members
+        after += [rounded(ends, row_sizes) for ends in before[2:]]
         rows = replace(rows, lower=after[2], upper=after[3])
     if all(map(np.array_equal, before, after)):
         return None

@@ -15,6 +15,7 @@ CASES = [
     ({"A_ub": [[1, 1, 0]], "b_ub": [ZERO]}, [0, 0, 1]),
     ({"A_ub": [[0, 0, 1], [0, 0, -1]], "b_ub": [0.3, -0.1 * 3]}, [0, 0, 0.3]),
     ({"A_eq": [[0, 0, 1], [0, 0, 1]], "b_eq": [0, ZERO]}, [0, 0, 0]),
+    ({"A_ub": [[0, 0, 0], [0, 0, 1]], "b_ub": [ZERO, 0.5]}, [0, 0, 0.5]),
 ]
 
 
@@ -67,3 +68,9 @@ def test_a_real_contradiction_stands_in_any_units(x_unit, y_unit, total):
     model = proxcy.ConstrainedLeastSquares(bounds=(0, None), sum_to=total, fit_intercept=False)
     with pytest.raises(proxcy.InfeasibleError):
         model.fit(x_unit * np.eye(3), y_unit * TARGET)
+
+
+def test_a_small_target_does_not_make_round_off_count():
+    """Daily returns are small, but the limits were worked out beside a total of 1."""
+    model = proxcy.ConstrainedLeastSquares(bounds=(0, None), fit_intercept=False, **CASES[1][0])
+    assert_allclose(model.fit(np.eye(3), 1e-6 * TARGET).coef_, [0, 0, 1], atol=1e-12)
