@@ -105,7 +105,7 @@ def certify(
         ]
         at_zero += penalty.value(coef) - penalty.least
         if not attempts:
-            residual = _prox_residual(fit, inner, penalty, coef, point, gradient, multipliers)
+            residual = prox_residual(fit, inner, penalty, coef, point, gradient, multipliers)
             close = tol * np.sqrt(2 * (point.curvature or 1.0) * abs(objective))
             stationary = residual <= close + NOISE * point.magnitude and balls + rows <= target
             return Certificate(objective, np.nan, bool(stationary), True)
@@ -184,7 +184,7 @@ def _floor(fit: Datafit, coef: Array, point: Point, objective: float) -> float:
     return exact if curvature > SATURATED and abs(objective) <= exact else 0.0
 
 
-def _prox_residual(
+def prox_residual(
     fit: Datafit,
     terms: Terms,
     penalty: Penalty,
@@ -193,7 +193,7 @@ def _prox_residual(
     gradient: Array,
     multipliers: Multipliers,
 ) -> float:
-    """Where there is no dual point: the largest entry of the gradient map, per column norm."""
+    """The largest entry of the gradient map, per column norm. It stands in for a missing gap."""
     hint = multipliers.penalty
     share = terms.nearest_balanced(coef, gradient + hint if len(hint) else gradient) - gradient
     norms = np.where(fit.norms > 0, fit.norms, fit.norms.max() or 1.0)

@@ -7,6 +7,7 @@ import numpy as np
 
 from proxcy import _checks, functions
 from proxcy._certificates.feasibility import raise_if_infeasible, without_round_off
+from proxcy._certificates.gap import prox_residual
 from proxcy._datafits.base import Datafit
 from proxcy._datafits.glm import GLMFit
 from proxcy._datafits.least_squares import LeastSquaresFit
@@ -17,7 +18,7 @@ from proxcy._errors import InfeasibleError
 from proxcy._minimize.problem import Summand
 from proxcy._minimize.result import Result, result_of
 from proxcy._solvers import select
-from proxcy._solvers.driver import Options, Record, Solution
+from proxcy._solvers.driver import LIMIT, Options, Record, Solution
 from proxcy._terms.constraints import LinearConstraints
 from proxcy._terms.prox import has_prox, sum_entry
 from proxcy._terms.terms import Terms
@@ -28,6 +29,8 @@ from proxcy.functions._penalty import PROJECTING, FunctionPenalty, terms_of
 NARROW = 64
 # Beyond this many variables "auto" forms no dense Hessian.
 DENSE_NEWTON = 2000
+# Constants have cancelled part of the objective if less than this share of it is left.
+CANCELLING = 0.999
 LOSSES = (functions.LeastSquares, functions.Logistic, functions.Quadratic)
 
 
@@ -179,14 +182,40 @@ def solve(g: Summand, h: Summand, A: Any, x: Array | None, options: Options) -> 
     if (chosen := _datafit(problem, options.method)) is None:
         return None
     fit, factor = chosen
+    terms = problem.terms.scaled(1 / factor)
     try:
-        found = select.solve(fit, problem.terms.scaled(1 / factor), options, x)
+        found = select.solve(fit, terms, options, _in_domain(terms, x))
     except InfeasibleError as error:
         raise (error if g.smooth else _apart(g, h, error)) from None
-    return _result(g, h, A, fit, factor, found)
+    result = _result(g, h, A, fit, terms, factor, found)
+    # The solvers' objective lacks the functions' constants, and so may be larger than the user's.
+    share = abs(result.fun) / (factor * abs(found.certificate.objective) or np.inf)
+    if found.converged and share < CANCELLING and result.gap > options.tol * abs(result.fun):
+        found = _continued(fit, terms, replace(options, tol=options.tol * share / 2), found)
+        result = _result(g, h, A, fit, terms, factor, found)
+    return result
 
 
-def _result(g: Summand, h: Summand, A: Any, fit: Datafit, factor: float, found: Solution) -> Result:
+def _in_domain(terms: Terms, x: Array | None) -> Array | None:
+    """A start at which a function object is finite, since no line search can leave infinity."""
+    if not isinstance(penalty := terms.penalty, FunctionPenalty):
+        return x
+    start = np.zeros(penalty.size) if x is None else x
+    if penalty.value(start) < np.inf:
+        return x
+    return Summand(penalty.function, penalty.shape, "h").prox(start, PROJECTING)
+
+
+def _continued(fit: Datafit, terms: Terms, options: Options, first: Solution) -> Solution:
+    """Go on from `first`, with the iterations that it has left."""
+    if options.max_iter is not None:
+        if first.n_iter >= options.max_iter:
+            return replace(first, status=LIMIT)
+        options = replace(options, max_iter=options.max_iter - first.n_iter)
+    return select.solve(fit, terms, options, first.coef, first.multipliers).after(first)
+
+
+def _result(g: Summand, h: Summand, A: Any, fit: Datafit, terms: Terms, factor: float, found: Solution) -> Result:
     """The solution in the units of the user's functions."""
     x, proof = found.coef + 0.0, found.certificate
     if A is None and proof.feasible and h(x) == np.inf:
@@ -203,4 +232,8 @@ def _result(g: Summand, h: Summand, A: Any, fit: Datafit, factor: float, found: 
     best = (same or history)[-1]._replace(
         objective=factor * proof.objective + offset, gap=factor * proof.gap
     )
+    if np.isnan(best.residual) and terms.penalty is not None:
+        inner, gradient = terms.lagrangian(found.gradient, found.multipliers)
+        at = found.coef, fit.evaluate(found.coef), gradient, found.multipliers
+        best = best._replace(residual=prox_residual(fit, inner, terms.penalty, *at) / magnitude)
     return result_of(x.reshape(g.shape), best, found.method, found.status, history)

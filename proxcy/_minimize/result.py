@@ -34,7 +34,7 @@ class Result:
         How far `x` is from stationary, relative to the size of the terms in the gradient.
     history : numpy.recarray
         One row for each point that was judged, with the columns ``iteration``, ``objective``,
-        ``gap`` and ``residual``.
+        ``gap`` and ``residual``. A measure that was not taken is NaN.
 
     Examples
     --------

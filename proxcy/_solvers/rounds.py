@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from proxcy._certificates.gap import certify
+from proxcy._certificates.gap import certify, prox_residual
 from proxcy._certificates.separation import is_separated
 from proxcy._certificates.unboundedness import is_unbounded
 from proxcy._datafits.base import Datafit, Point
@@ -89,9 +89,7 @@ class Rounds(ABC):
         self.progress = Progress()
         while True:
             examined = self.examine()
-            residual = optimality.steepest(
-                self.coef, examined.gradient, *examined.terms.arrays, self.fit.norms
-            )
+            residual = self._residual(examined)
             if status := self._why_no_optimum(examined.found):
                 driver.abandon(examined.found.unproved(self.fit, terms), residual, status)
                 break
@@ -106,6 +104,16 @@ class Rounds(ABC):
         proof = certify(self.fit, self.terms, coef, point, gradient, multipliers, self.tol)
         found = Solution(coef, point.intercept, gradient, multipliers, proof)
         return Examined(found, *self.terms.lagrangian(gradient, multipliers))
+
+    def _residual(self, examined: Examined) -> float:
+        """How far the point is from stationary, per unit of a column's norm."""
+        found, terms, gradient = examined
+        if (penalty := terms.penalty) is None:
+            return optimality.steepest(self.coef, gradient, *terms.arrays, self.fit.norms)
+        if terms.has_blocks:
+            return np.nan  # on a working set, a prox of every block would slow each round
+        at = self.coef, self.point, gradient
+        return prox_residual(self.fit, terms, penalty, *at, found.multipliers)
 
     def _why_no_optimum(self, found: Solution) -> str | None:
         """The status to end on, if the objective falls for ever along the ray through the point."""
