@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from proxcy._designs.base import MOST_PARTS, Design, Part, Survey, require_finite_moments
-from proxcy._kernels import gram, transpose
+from proxcy._kernels import blas, gram, transpose
 from proxcy._kernels.matrix_view import MatrixView
 from proxcy._numerics import costs
 from proxcy._numerics.threads import parallel_map, split
@@ -139,21 +139,20 @@ class SparseDesign(Design):
     def gram(self, weights: Array, start: int = 0) -> Array:
         n, p = self.n_samples, self.n_features
         chosen = np.arange(p) if self.columns is None else self.columns
-        rows = MatrixView(*_turned(self.lines, chosen, self._counts(), self.matrix.dtype), p)
-        out = np.zeros((p - start, p))
+        new = _turned(self.lines, chosen[start:], self._counts()[start:], self.matrix.dtype)
+        rows, out = MatrixView(*new, p - start), np.zeros((p, p - start))
 
         def run(piece: tuple[int, int]) -> None:
             left, right = piece
-            tile = self.tile(0, n, start + left, start + right)
-            gram.add_sparse(tile, rows, start + left, weights, out[left:right])
+            gram.add_sparse(self.tile(0, n, *piece), rows, left - start, weights, out[left:right])
 
-        parallel_map(run, split(p - start, self.gram_cost(start)))
-        gram.mirror(out.T, start)
+        parallel_map(run, split(p, self.gram_cost(start), costs.THREAD_GRAIN))
+        gram.mirror(out[start:].T, 0)
         if self.offset is not None:
             sums = self.without_offset().rmatvec(weights)
             left = np.column_stack([self.offset, sums - weights.sum() * self.offset])
-            out -= left[start:] @ np.vstack([sums, self.offset])
-        return out.T
+            blas.add_product(-left, np.vstack([sums, self.offset])[:, start:], out)
+        return out if start else out.T
 
     def row_blocks(self, height: int | None = None) -> Iterator[tuple[slice, Array]]:
         matrix = (self.matrix if self.columns is None else self.matrix[:, self.columns]).tocsr()

@@ -9,6 +9,7 @@ cdef class ActiveSet:
     cdef Matrix matrix
     cdef Separable terms
     cdef double accuracy, magnitude, work
+    cdef double spent  # on moves and triangular solves, in entries of H
     cdef bint sweeps_help
     cdef object owners, problem
     # One entry a variable.

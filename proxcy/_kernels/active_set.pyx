@@ -166,6 +166,7 @@ cdef class ActiveSet:
     cdef void move(self, Py_ssize_t j, double amount) noexcept nogil:
         """Account for a move of w[j]."""
         self.moved[j] += amount
+        self.spent += self.n
         axpy(self.n, amount, self.matrix.entries + j * self.matrix.stride, self.gradient)
 
     cdef double sync_cost(self) noexcept nogil:
@@ -281,6 +282,7 @@ cdef class ActiveSet:
             size = self.factor.size
             memcpy(self.direction, self.forward, size * sizeof(double))
             self.factor.backward(self.direction)
+            self.spent += size * size
             spend(&self.work, 2.0 * size * size)
             share, crossing, blocker = 1, 0, -1
             for i in range(size):
@@ -321,6 +323,7 @@ cdef class ActiveSet:
                     self.factor.remove(i, self.forward)
                     self.inside[j] = False
                     dropped += 1
+                    self.spent += size * size / 2
                     spend(&self.work, size * size)
             if self.factor.size == size:
                 patience = 4
@@ -339,6 +342,7 @@ cdef class ActiveSet:
                 four.lines[count] = self.matrix.entries + j * self.matrix.stride
                 count += 1
                 if count == 4:
+                    self.spent += 4 * self.n
                     four_adds(four, self.n, amounts, self.gradient, False, False)
                     for count in range(4):
                         self.moved[held[count]] += amounts[count]

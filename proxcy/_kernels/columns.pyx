@@ -144,7 +144,7 @@ cdef class Columns:
         new = self.stored(first)
         return (
             INDEXED * (new * (stored - new / 2) / self.n_samples + 2 * size * (size - first))
-            + SPARSE_ROW * new + SPARSE_TRANSPOSE * stored + 4 * PYTHON_STEP
+            + SPARSE_ROW * stored + SPARSE_TRANSPOSE * new + 4 * PYTHON_STEP
         )
 
     cdef object view(self, Py_ssize_t first):

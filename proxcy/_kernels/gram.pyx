@@ -7,6 +7,7 @@ second copy that BLAS would make, which is a third of the time for a few hundred
 cimport cython
 cimport numpy as cnp
 from cython cimport floating
+from libc.stdint cimport int32_t
 
 from .arena cimport release, resize
 from .arrays cimport doubles
@@ -23,6 +24,8 @@ cdef enum:
     HEIGHT = 192
     # One cache line more, so that the panels do not share cache sets.
     STRIDE = 4 * HEIGHT + 8
+    # A sparse row is asked for this many rows before it is read, which hides the wait for memory.
+    AHEAD = 4
 
 
 cdef void pack_typed(
@@ -184,28 +187,51 @@ def mirror(cnp.ndarray out not None, Py_ssize_t start):
 
 
 def add_sparse(
-    MatrixBlock tile not None, MatrixView rows not None, Py_ssize_t first, cnp.ndarray weights, cnp.ndarray out
+    MatrixBlock tile not None, MatrixView rows not None, Py_ssize_t first, cnp.ndarray weights,
+    cnp.ndarray out,
 ):
-    """Add ``tile' diag(weights) Z`` to C-ordered `out`, but for what `mirror` fills.
+    """Add ``tile' diag(weights) Y`` to C-ordered `out`, but for what `mirror` fills.
 
-    Z is given by its sorted `rows`, and the tile is its columns from `first` on.
+    Y is given by its sorted `rows`, with 32-bit positions. The tile's first column is column `first`
+    of Y, which is negative for one that comes before all of those.
     """
     cdef const double* w = doubles(weights, tile.bottom)
     cdef double* total = doubles(out, tile.width * rows.size)
-    cdef Py_ssize_t i, j, k, at
-    cdef double amount, work = 0
-    cdef Line x, row
-    if rows.count != tile.bottom or not tile.sparse:
+    cdef Py_ssize_t j, last
+    cdef double work = 0
+    cdef Line x
+    if rows.count != tile.bottom or not tile.sparse or rows.wide or rows.starts == NULL:
         raise TypeError("the tile must be sparse, with as many rows as the other matrix")
     with nogil:
         for j in range(tile.width):
             x = column_of(tile, j, 0, 0)
-            for k in range(x.size):
-                i = position_at(x, k)
-                row, amount = line_at(rows, i), w[i] * value_at(x, k)
-                for i in range(row.size):
-                    at = position_at(row, i)
-                    if at > first + j:
-                        break
-                    total[j * rows.size + at] += amount * value_at(row, i)
+            last = first + j if first + j >= 0 else rows.size
+            if rows.single:
+                add_rows(x, w, rows, <const float*> rows.values, last, total + j * rows.size)
+            else:
+                add_rows(x, w, rows, <const double*> rows.values, last, total + j * rows.size)
             spend(&work, 100.0 * x.size)
+
+
+cdef inline void add_rows(
+    Line x, const double* weights, MatrixView rows, const floating* values, Py_ssize_t last,
+    double* out,
+) noexcept nogil:
+    """Add up the rows' entries as far as position `last`, each row times its weight and x."""
+    cdef const int32_t* positions = <const int32_t*> rows.positions
+    cdef const Py_ssize_t* starts = rows.starts
+    cdef Py_ssize_t i, k, at, end
+    cdef double amount
+    for k in range(x.size):
+        if k + 2 * AHEAD < x.size:
+            PREFETCH(starts + position_at(x, k + 2 * AHEAD))
+            i = position_at(x, k + AHEAD)
+            PREFETCH(weights + i)
+            PREFETCH(positions + starts[i])
+            PREFETCH(values + starts[i])
+        i = position_at(x, k)
+        at, end = starts[i], starts[i + 1]
+        amount = weights[i] * value_at(x, k)
+        while at < end and positions[at] <= last:
+            out[positions[at]] += amount * values[at]
+            at += 1

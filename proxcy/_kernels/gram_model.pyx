@@ -34,15 +34,15 @@ cdef class GramModel:
         self.size = 0
         self.solver.forget()
 
-    cdef double completion_cost(self, WorkingFeatures working) noexcept nogil:
-        """The cost of `complete`, and of factoring what it adds."""
-        cdef double old = self.size, new = working.size
+    cdef double growth_cost(self, WorkingFeatures working, Py_ssize_t first) noexcept nogil:
+        """The cost of adding the members from `first` on, and of factoring them."""
+        cdef double old = first, new = working.size
         if new > self.largest:
             return INFINITY
         if new == old:
             return 0
         return (
-            working.columns.gram_cost(self.size)
+            working.columns.gram_cost(first)
             + FACTOR * (new * new * new - old * old * old) + BLOCK_ENTRY * (new * new - old * old)
         )
 
@@ -91,6 +91,8 @@ cdef class GramModel:
         cdef Py_ssize_t* moved_to = self.solver.entering
         while count and kept[count - 1] >= old:
             count -= 1
+        if count == old:
+            return
         for j in range(old):
             moved_to[j] = -1
         for i in range(count):
@@ -121,5 +123,6 @@ cdef class GramModel:
         self.solver.gradient = gradient
         self.solver.accuracy = accuracy
         self.solver.magnitude = magnitude
+        self.solver.spent = 0
         self.solver.refresh()
         return self.solver.minimise()

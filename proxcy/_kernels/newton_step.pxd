@@ -16,7 +16,9 @@ cdef class Stepper:
     cdef bint quadratic, on_path, samples_current, gradient_from_gram
     cdef double value, damping, tol
     # What the choice of a model rests on.
-    cdef double sweeps_a_solve, solves_ahead, descent_spent, wasted
+    cdef bint on_block
+    cdef Py_ssize_t settled  # the members that were there in the last step
+    cdef double rough_sweeps, exact_sweeps, block_solve, solves_ahead, descent_loss, wasted
     # The work so far.
     cdef readonly double work, sweeps
     cdef readonly Py_ssize_t steps, blocks
@@ -36,7 +38,9 @@ cdef class Stepper:
     cdef int prune(self, const double* gradient, double near) except -1 nogil
     cdef int extrapolate(self, double ratio) except -1 nogil
     cdef double sweep_cost(self) noexcept nogil
-    cdef bint prefers_block(self) noexcept nogil
+    cdef double expected_sweeps(self, bint rough) noexcept nogil
+    cdef double upkeep(self) noexcept nogil
+    cdef bint prefers_block(self, bint rough) noexcept nogil
     cdef int step(self, double gap, double accuracy, bint rough) except -1 nogil
     cdef int solve_on_block(self, double accuracy, bint rough) except -1 nogil
     cdef int solve_by_descent(self, double gap, bint rough) except -1 nogil

@@ -21,13 +21,20 @@ from proxcy._numerics import constants, costs, line_search
 
 cdef double NOISE = constants.NOISE
 cdef double BLOCK_SOLVE = costs.BLOCK_SOLVE, LOSS = costs.LOSS, COORDINATE = costs.COORDINATE
+cdef double SWEEP = costs.SWEEP
 cdef double SUFFICIENT_FALL = line_search.SUFFICIENT_FALL, SHORTEST = line_search.SHORTEST
 cdef double FAR_OFF = line_search.FAR_OFF, FAST_SHRINK = line_search.FAST_SHRINK
 
 # The share of the optimality residual that a rough step may leave.
 cdef double FORCING = 0.03
-# The sweeps that a solve is taken to need before any was counted, and at least.
-cdef double FIRST_SWEEPS = 8, FEWEST_SWEEPS = 3
+# The same on a block, which looks at the largest entry alone and gains digits more cheaply.
+cdef double BLOCK_FORCING = 0.01
+# The sweeps that a rough solve is taken to need before any was counted, and at least.
+cdef double FIRST_SWEEPS = 4, FEWEST_SWEEPS = 2
+# An exact solve is taken to need this many times as many, until one was counted.
+cdef double EXACT_SWEEPS = 4
+# The weight of the last solve in the estimate of what the next one will cost.
+cdef double LEARNING = 0.5
 # The sweeps after which descent hands back to the outer loop, if a block is out of the question.
 cdef double MOST_SWEEPS = 1000
 # The steps that a block is expected to serve, if the Hessian changes from one to the next.
@@ -61,7 +68,8 @@ cdef class Stepper:
         self.quadratic = samples.loss.quadratic
         self.tol = tol
         self.damping = 1
-        self.sweeps_a_solve = FIRST_SWEEPS
+        self.rough_sweeps = FIRST_SWEEPS
+        self.block_solve = BLOCK_SOLVE
         resize(&self.arena, &self.image, samples.size)
         if self.quadratic:
             self.weights = <double*> samples.weights
@@ -116,9 +124,10 @@ cdef class Stepper:
     cdef int prune(self, const double* gradient, double near) except -1 nogil:
         """Let go of idle members. Those in the block are paid for, and stay until they are its bulk."""
         cdef Py_ssize_t count = self.working.mark_wanted(gradient, near)
-        if self.block.size == 0 or self.working.size > 2 * count + self.working.batch:
+        if not self.on_block or self.working.size > 2 * count + self.working.batch:
             self.block.keep(self.working.kept, count)
             self.working.keep_marked(count)
+        self.settled = self.working.size
         return 0
 
     cdef int extrapolate(self, double ratio) except -1 nogil:
@@ -138,7 +147,7 @@ cdef class Stepper:
             self.trial[j] = clip(guess, self.working.terms.lower[j], self.working.terms.upper[j])
             self.working.previous[j] = coef[j]
             moves |= self.trial[j] != coef[j]
-        if not moves or self.quadratic and self.prefers_block():
+        if not moves or self.quadratic and self.prefers_block(False):
             return 0
         self.evaluate(self.trial, INFINITY)
         self.samples_current = True
@@ -153,20 +162,33 @@ cdef class Stepper:
         return 0
 
     cdef double sweep_cost(self) noexcept nogil:
-        return 2 * self.working.columns.cost + COORDINATE * self.working.size + self.samples.size
+        return SWEEP * self.working.columns.cost + COORDINATE * self.working.size + self.samples.size
 
-    cdef bint prefers_block(self) noexcept nogil:
-        """Whether completing the block costs less than it is expected to save.
+    cdef double expected_sweeps(self, bint rough) noexcept nogil:
+        if rough or not self.quadratic:
+            return self.rough_sweeps
+        return self.exact_sweeps if self.exact_sweeps else EXACT_SWEEPS * self.rough_sweeps
 
-        The last solves by descent say what it costs. The block is also formed once descent has
-        spent as much as that would, which is never worse than twice the better choice.
+    cdef double upkeep(self) noexcept nogil:
+        """What a block pays for the members that are new in this step."""
+        return self.block.growth_cost(self.working, self.settled)
+
+    cdef bint prefers_block(self, bint rough) noexcept nogil:
+        """Whether a block that is up to date would save more than it costs to bring it there.
+
+        The last solves of each kind say what one costs. The block is also formed once descent has
+        lost as much as that would cost, which is never worse than twice the better choice.
         """
-        cdef double size = self.working.size, cost = self.block.completion_cost(self.working)
-        cdef double saving = self.sweeps_a_solve * self.sweep_cost() - BLOCK_SOLVE * size * size
+        cdef double size = self.working.size, solve = self.block_solve * size * size
+        cdef double cost = self.block.growth_cost(self.working, self.block.size)
+        cdef double saving = self.expected_sweeps(rough) * self.sweep_cost() - solve
         cdef double solves = self.solves_ahead if self.quadratic else STEPS_A_BLOCK
-        if cost + BLOCK_SOLVE * size * size < NEGLIGIBLE:
+        if cost + solve < NEGLIGIBLE:
             return True
-        return saving > 0 and cost <= max(solves * saving, self.descent_spent)
+        if rough or self.on_path:  # each of the steps ahead will bring new members too
+            saving -= self.upkeep()
+            cost -= self.upkeep()
+        return saving > 0 and cost <= max(solves * saving, self.descent_loss)
 
     cdef int step(self, double gap, double accuracy, bint rough) except -1 nogil:
         """Move towards the minimum on the working set. Returns whether the point moved at all.
@@ -175,11 +197,14 @@ cdef class Stepper:
         A `rough` step stops earlier, as does every step on a loss that is not its own model.
         """
         cdef double length
-        cdef bint on_block = self.prefers_block()
+        cdef bint on_block = self.prefers_block(rough)
+        self.on_block = on_block
         self.reserve()
         self.steps += 1
         memcpy(self.trial, self.working.coef, self.working.size * sizeof(double))
         if not on_block:
+            self.block.solver.forget()
+        if not (on_block or self.quadratic):
             self.block.forget()
         if not self.quadratic and self.block.size == 0:
             self.samples.fill_model_weights(self.damping, self.weights)
@@ -187,6 +212,7 @@ cdef class Stepper:
             self.solve_on_block(accuracy, rough)
         else:
             self.solve_by_descent(gap, rough or not self.quadratic)
+        self.settled = self.working.size
         if self.quadratic and on_block and GRAM_ROUND_OFF * self.magnitude() ** 2 < self.tol * self.value:
             self.move_by_gram()
             return True
@@ -202,10 +228,11 @@ cdef class Stepper:
     cdef int solve_on_block(self, double accuracy, bint rough) except -1 nogil:
         cdef Py_ssize_t j, size = self.working.size
         cdef double norm, curvature, ratio = INFINITY, residual = 0
-        self.work += self.block.completion_cost(self.working) + BLOCK_SOLVE * size * size
+        self.work += self.block.growth_cost(self.working, self.block.size)
+        self.descent_loss = 0
         if self.block.size == 0:
             self.blocks += 1
-            self.wasted = self.descent_spent = 0
+            self.wasted = 0
         self.block.complete(self.working, self.weights, self.samples.fit_intercept)
         for j in range(size):
             curvature = self.block.entries[j * self.block.stride + j]
@@ -218,29 +245,35 @@ cdef class Stepper:
         # The solver's tolerance is the round-off of a magnitude, in the model's own norms.
         cdef double magnitude = self.magnitude() * (ratio if ratio < INFINITY else 1)
         if rough or not self.quadratic:
-            magnitude += FORCING * FORCING * residual / (2 * DBL_EPSILON)
+            magnitude += BLOCK_FORCING * residual / (2 * DBL_EPSILON)
         memcpy(self.model_gradient, self.working.gradient, size * sizeof(double))
-        return self.block.solve(self.working, self.trial, self.model_gradient, accuracy, magnitude)
+        self.block.solve(self.working, self.trial, self.model_gradient, accuracy, magnitude)
+        self.work += self.block.solver.spent
+        self.block_solve += LEARNING * (self.block.solver.spent / size / size - self.block_solve)
+        return 0
 
     cdef int solve_by_descent(self, double gap, bint rough) except -1 nogil:
         cdef double cost = self.sweep_cost()
-        cdef double budget = (self.block.completion_cost(self.working) - self.descent_spent) / cost
+        cdef double expected = self.expected_sweeps(rough), size = self.working.size
+        cdef double budget = self.block.growth_cost(self.working, self.block.size) - self.descent_loss
         cdef Goal goal
         goal.gap = gap
         goal.value = self.value
         goal.noise = 2 * DBL_EPSILON * self.magnitude()
         goal.forcing = FORCING * FORCING if rough else 0
-        goal.sweeps = clip(budget, 2 * self.sweeps_a_solve, MOST_SWEEPS)
-        goal.sweeps = min(goal.sweeps, MOST_SWEEPS)
+        goal.sweeps = min(max(budget / cost, 2 * expected), MOST_SWEEPS)
         self.descent.prepare(self.working, self.weights, self.quadratic, self.samples.fit_intercept)
         cdef bint solved = self.descent.solve(self.working, self.trial, goal)
         cdef double sweeps = self.descent.sweeps
         self.sweeps += sweeps
         self.work += sweeps * cost
-        self.descent_spent += sweeps * cost
+        self.descent_loss += max(sweeps * cost - self.block_solve * size * size - self.upkeep(), 0.0)
         # A solve that was cut short is taken to be half done.
-        sweeps = (self.sweeps_a_solve + sweeps) / 2 if solved else 2 * sweeps
-        self.sweeps_a_solve = max(sweeps, FEWEST_SWEEPS)
+        sweeps = max(expected + LEARNING * (sweeps - expected) if solved else 2 * sweeps, FEWEST_SWEEPS)
+        if rough:
+            self.rough_sweeps = sweeps
+        else:
+            self.exact_sweeps = sweeps
         return solved
 
     cdef void move_by_gram(self) noexcept nogil:
@@ -314,14 +347,11 @@ cdef class Stepper:
                 change += ((self.model_gradient[j] - before[j]) * weight) ** 2
         share = clip(1 - log(error / change) / log(FRESH_ERROR * FRESH_ERROR), 0.0, 1.0) if error > 0 else 0
         self.wasted += share * (
-            2 * self.working.columns.cost + 3 * LOSS * self.samples.size + BLOCK_SOLVE * size * size
+            2 * self.working.columns.cost + 3 * LOSS * self.samples.size + self.block_solve * size * size
         )
-        self.block.size = 0
-        cdef double cost = self.block.completion_cost(self.working)
+        cdef double cost = self.block.growth_cost(self.working, 0)
         # A single small fit gets Newton's quadratic convergence, and so more digits than it asks.
         cdef bint negligible = cost < NEGLIGIBLE and not self.on_path
         if length < 1 or not share < 1 or self.wasted >= cost or negligible:
             self.block.forget()
-        else:
-            self.block.size = size
         return 0

@@ -15,7 +15,7 @@ INDEXED = 4
 # Starting on a sparse column, however short.
 SPARSE_COLUMN = 20
 # Starting on a sparse row, in a Gram matrix.
-SPARSE_ROW = 40
+SPARSE_ROW = 15
 # Moving one entry of a sparse matrix from its column to its row.
 SPARSE_TRANSPOSE = 20
 # Moving one entry of a dense matrix from its row to its column.
@@ -30,6 +30,8 @@ FACTOR = 1 / 100
 BLOCK_SOLVE = 3
 # One sample's loss and derivatives, with an exponential.
 LOSS = 10
+# A sweep of descent, as a multiple of a pass over its columns.
+SWEEP = 1.5
 # Updating one coordinate in descent, besides reading its column.
 COORDINATE = 60
 # One step of a loop in Python, with its few dozen calls of NumPy.
@@ -49,7 +51,7 @@ def sparse_gram(n_samples: float, size: float, start: float, stored: float, new:
     """The same for sparse columns with `stored` entries, `new` of them from `start` on."""
     products = new * (stored - new / 2) / n_samples
     entries = 2 * size * (size - start)
-    return INDEXED * (products + entries) + SPARSE_ROW * new + SPARSE_TRANSPOSE * stored
+    return INDEXED * (products + entries) + SPARSE_ROW * stored + SPARSE_TRANSPOSE * new
 
 
 def factor(size: float, start: float = 0) -> float:
