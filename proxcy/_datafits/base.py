@@ -75,7 +75,9 @@ class Datafit(ABC):
     quadratic : bool
         Whether the Hessian is constant.
     local : bool
-        Whether the samples are at hand, for `matrix_free`, `implicit_root` and `square_root`.
+        Whether the samples are at hand, for `implicit_root` and `square_root`.
+    sweepable : bool
+        Whether `matrix_free` works.
     factorable : bool
         Whether `square_root` works, if perhaps at the cost of a pass over distant samples.
     """
@@ -87,6 +89,7 @@ class Datafit(ABC):
     least = 0.0
     quadratic = False
     local = False
+    sweepable = False
     factorable = False
 
     @abstractmethod
@@ -120,6 +123,10 @@ class Datafit(ABC):
     def pass_cost(self) -> float:
         """The time of one gradient, in entries of a dense X."""
         return self.n_samples * self.n_features
+
+    def sweep_cost(self) -> float:
+        """The same for a sweep of `matrix_free`."""
+        return costs.SWEEP * self.pass_cost()
 
     def hessian_cost(self, start: int = 0) -> float:
         return costs.dense_gram(self.n_samples, self.n_features, start)

@@ -32,7 +32,7 @@ class RowFit(Datafit):
     `weighted_derivatives`: the samples' weights times their losses' derivatives.
     """
 
-    local = factorable = True
+    local = sweepable = factorable = True
     # The intercept is this, plus the samples' level, less the means times the coefficients.
     y_mean = 0.0
 
@@ -75,6 +75,9 @@ class RowFit(Datafit):
 
     def pass_cost(self) -> float:
         return self.design.entries
+
+    def sweep_cost(self) -> float:
+        return self.design.sweep_cost()
 
     def hessian_cost(self, start: int = 0) -> float:
         return self.design.gram_cost(start)

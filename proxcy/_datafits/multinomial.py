@@ -6,8 +6,11 @@ import numpy as np
 from scipy.special import xlogy
 
 from proxcy._datafits.base import Datafit, Point
+from proxcy._datafits.class_descent import ClassSweeper
 from proxcy._datafits.in_memory import unit_weights
 from proxcy._designs.base import Design, shallow_copy
+from proxcy._numerics import costs
+from proxcy._quadratic.matrix_free import MatrixFreeModel
 from proxcy._typing import Array
 
 
@@ -27,6 +30,8 @@ class MultinomialFit(Datafit):
     `labels` lie in ``range(n_classes)``, and with an intercept every class has some weight. The
     intercepts sum to zero.
     """
+
+    sweepable = True
 
     def __init__(
         self,
@@ -54,7 +59,23 @@ class MultinomialFit(Datafit):
         return other
 
     def pass_cost(self) -> float:
-        return self.n_classes * self.design.entries
+        share = self.n_features / self.design.n_features
+        return share * self.design.entries + self.n_classes * (costs.PYTHON_STEP + self.n_samples)
+
+    def hessian_cost(self, start: int = 0) -> float:
+        """Each pair of classes takes a product of its own."""
+        pair = self.design.take(self.features[:: max(self.n_classes // 2, 1)])
+        return self.n_classes**2 / 2 * (pair.gram_cost(pair.n_features // 2) + costs.PYTHON_STEP)
+
+    def _members(self) -> list[Array]:
+        return [np.flatnonzero(self.classes == k) for k in range(self.n_classes)]
+
+    def matrix_free(self, point: Point, damping: float = 0.0) -> MatrixFreeModel:
+        probabilities, members = point.state.probabilities, self._members()
+        design = self.design.by_columns()
+        designs = [design.take(self.features[own]) for own in members]
+        inverse = self._level_inverse(probabilities) if self.fit_intercept else None
+        return ClassSweeper(members, designs, self.weights, probabilities, inverse).model()
 
     def _softmax(self, eta: Array, levels: Array) -> _Softmax:
         seen = self.labels, np.arange(self.n_samples)
@@ -122,7 +143,7 @@ class MultinomialFit(Datafit):
 
     def hessian(self, point: Point, start: int = 0, damping: float = 0.0) -> Array:
         probabilities = point.state.probabilities
-        members = [np.flatnonzero(self.classes == k) for k in range(self.n_classes)]
+        members = self._members()
         hessian = np.empty((self.n_features, self.n_features))
         mixed = np.zeros((self.n_features, self.n_classes))  # with the intercepts
         for k, own in enumerate(members):

@@ -104,6 +104,10 @@ class Design(ABC):
     def row_blocks(self, height: int | None = None) -> Iterator[tuple[slice, Array]]:
         """Z as dense blocks of `height` rows (by default, enough for QR), valid one at a time."""
 
+    def sweep_cost(self) -> float:
+        """The cost of a sweep of coordinate descent over `by_columns`."""
+        return costs.SWEEP * self.entries
+
     def selector(self) -> Callable[[Array], "Design"]:
         """A `take` for repeated use on overlapping columns, which may keep a faster copy."""
         return self.take

@@ -189,6 +189,10 @@ class DenseDesign(Design):
         eighth = min(self.array.nbytes, memory.limit()) / 8  # X itself may be on disk
         return int(max(memory.SMALL_COPY, eighth) / (8 * self.n_samples))
 
+    def sweep_cost(self) -> float:
+        turned = self.by_rows and self.n_features > self.column_room()
+        return super().sweep_cost() + turned * costs.DENSE_TRANSPOSE * self.entries
+
     def by_columns(self) -> Design:
         if not self.by_rows or self.n_features > self.column_room():
             return self

@@ -57,7 +57,8 @@ def _bound_multipliers(terms: Terms, found: Solutions) -> tuple[Array, Array]:
     The multipliers overwrite the gradients.
     """
     coefs, on_bounds, rows = np.ascontiguousarray(found.coefs), found.gradients, terms.rows
-    assert on_bounds is not None
+    if on_bounds is None:  # no bound is finite
+        return np.zeros(coefs.shape), np.zeros(coefs.shape, bool)
     binding, found.gradients = np.empty(coefs.shape, bool), None
 
     def run(piece: tuple[int, int]) -> None:
@@ -65,7 +66,7 @@ def _bound_multipliers(terms: Terms, found: Solutions) -> tuple[Array, Array]:
         if rows is not None:
             on_bounds[some] += found.row_multipliers[some] @ rows.matrix
         balls = found.ball_multipliers[some]
-        batch_gaps.bound_prices(coefs[some], on_bounds[some], balls, *terms.arrays, binding[some])
+        batch_gaps.bound_multipliers(coefs[some], on_bounds[some], balls, *terms.arrays, binding[some])
 
     parallel_map(run, split(len(coefs), coefs.size, grain=3e4, most=64))
     return on_bounds, binding

@@ -5,12 +5,12 @@ from .coordinate cimport Separable
 cdef class ActiveSet:
     cdef readonly Factor factor
     cdef readonly Py_ssize_t steps
-    cdef Py_ssize_t n, batch, outside
+    cdef Py_ssize_t n, batch, outside, n_live
     cdef Matrix matrix
     cdef Separable terms
     cdef double accuracy, magnitude, work
     cdef double spent  # on moves and triangular solves, in entries of H
-    cdef bint sweeps_help
+    cdef bint sweeps_help, singly
     cdef object owners, problem
     # One entry a variable.
     cdef double* w
@@ -19,12 +19,14 @@ cdef class ActiveSet:
     cdef double* diagonal
     cdef double* norms
     cdef double* pull
+    cdef double* free  # 1 or 0, at the last scan
     cdef double* step
     cdef double* low
     cdef double* high
     cdef double* keys
     cdef Py_ssize_t* inside
     cdef Py_ssize_t* entering
+    cdef Py_ssize_t* live  # those that were free or not optimal at the last scan
     # One entry a member of the factor.
     cdef double* forward
     cdef double* direction

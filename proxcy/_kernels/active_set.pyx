@@ -11,23 +11,65 @@ from libc.string cimport memcpy
 
 from .arrays cimport doubles, indices, length
 from .cholesky cimport Factor
-from .coordinate cimport descent, is_free, minimiser
+from .coordinate cimport Separable, is_free, minimiser
 from .interrupt cimport spend
 from .four_lines cimport Four, four_adds
-from .vector cimport axpy, clip, dot, fill
+from .vector cimport axpy, clip, dot
 
 import numpy as np
 
 cnp.import_array()
 
+cdef enum:
+    STRIP = 256
+
 # Sweeps are worth starting only when more variables than this want to enter.
 cdef Py_ssize_t FEW = 12
+# What a step spends on each variable besides its products, in entries of H.
+cdef double SCAN = 20
 # Steps in a row that change no sign before H is taken to be too ill-conditioned to go on.
 cdef int MOST_REFINEMENTS = 6
 
 
+cdef inline void classify(
+    Py_ssize_t n, Separable h, const double* w, const double* gradient, const double* norms,
+    double noise, double accuracy, double* pull, double* free,
+) noexcept nogil:
+    """Each variable's `descent` if that is beyond its tolerance, and whether it `is_free`.
+
+    The same arithmetic without branches, in strips that the compiler can see do not overlap.
+    """
+    cdef double pulls[STRIP]
+    cdef double frees[STRIP]
+    cdef double x, l1, lower, upper, ridge, total, up, down, allowed, smooth
+    cdef Py_ssize_t j, k, size, start = 0
+    while start < n:
+        size = min(<Py_ssize_t> STRIP, n - start)
+        for k in range(size):
+            j = start + k
+            x, l1, lower, upper = w[j], h.l1[j], h.lower[j], h.upper[j]
+            ridge = h.l2[j] * x
+            total = gradient[j] + ridge
+            up = -total - (l1 if x >= 0 else -l1)
+            up = up if x < upper else 0.0
+            down = total - (l1 if x <= 0 else -l1)
+            down = down if x > lower else 0.0
+            allowed = noise * norms[j] + accuracy * l1 + 2 * DBL_EPSILON * fabs(ridge)
+            allowed += 0.0 if norms[j] > 0 else 1e308
+            pulls[k] = (up if up > allowed else 0.0) - (down if down > allowed else 0.0)
+            smooth = (1.0 if x != 0 else 0.0) + (1.0 if l1 == 0 else 0.0)
+            smooth *= (1.0 if lower < x else 0.0) * (1.0 if x < upper else 0.0)
+            frees[k] = smooth if smooth < 1 else 1.0
+        memcpy(pull + start, pulls, size * sizeof(double))
+        memcpy(free + start, frees, size * sizeof(double))
+        start += size
+
+
 cdef class ActiveSet:
-    """A solver that keeps its factor from one call to the next, while H only grows."""
+    """A solver that keeps its factor from one call to the next, while H only grows.
+
+    If variables enter `singly`, each at the minimum over the others, the support stays independent.
+    """
 
     def __cinit__(self):
         self.factor = Factor()
@@ -37,7 +79,7 @@ cdef class ActiveSet:
     cdef int allocate(self, Py_ssize_t n) except -1:
         if self.owners is not None and n == self.n:
             return 0
-        owners = np.zeros(12 * n), np.zeros(2 * n, np.intp)
+        owners = np.zeros(13 * n), np.zeros(3 * n, np.intp)
         cdef double* room = doubles(owners[0], 0)
         cdef Py_ssize_t i
         if n < self.n:
@@ -50,9 +92,9 @@ cdef class ActiveSet:
         self.step, self.low, self.high, self.keys = room, room + n, room + 2 * n, room + 3 * n
         room += 4 * n
         self.forward, self.direction = room, room + n
-        self.trial, self.image = room + 2 * n, room + 3 * n
+        self.trial, self.image, self.free = room + 2 * n, room + 3 * n, room + 4 * n
         self.inside = indices(owners[1], 0)
-        self.entering = self.inside + n
+        self.entering, self.live, self.n_live = self.inside + n, self.inside + 2 * n, 0
         for i in range(self.factor.size):
             self.inside[self.factor.members[i]] = True
         self.n, self.owners = n, owners
@@ -109,7 +151,7 @@ cdef class ActiveSet:
     cdef int minimise(self) except -1 nogil:
         cdef Py_ssize_t j, iteration, violations, before, added, dropped
         cdef int refinements = 0
-        cdef bint swept
+        cdef bint swept, settled
         cdef double z
         for j in range(self.n):
             if self.diagonal[j] <= 0:
@@ -121,14 +163,17 @@ cdef class ActiveSet:
             if violations == 0:
                 return True
             before, swept = self.factor.size, False
-            if self.sweeps_help and iteration < 20 and (
+            if self.sweeps_help and not self.singly and iteration < 20 and (
                 self.outside > FEW + before // 8 or self.sync_cost() > 20.0 * self.n * before + 2e4
             ):
                 if self.descend():
                     return True
                 swept = True
+            if self.singly:
+                self.batch = 1
             # Where the support is off its optimum, the other slopes say little until it is there.
-            added = self.sync(not swept and (iteration > 0 or violations == self.outside))
+            settled = violations == self.outside
+            added = self.sync(not swept and (settled or iteration > 0 and not self.singly))
             dropped = self.newton()
             self.steps += 1
             if swept:
@@ -145,23 +190,24 @@ cdef class ActiveSet:
         return False
 
     cdef Py_ssize_t scan(self) noexcept nogil:
-        """Count the variables that are not optimal, and set `pull` and `outside`."""
-        cdef Py_ssize_t j, count = 0
-        cdef double pull, noise = 2 * DBL_EPSILON * self.magnitude
-        self.outside = 0
+        """Count the variables that are not optimal, and set `pull`, `live` and `outside`."""
+        cdef Py_ssize_t j, violations = 0, outside = 0, count = 0
+        cdef Py_ssize_t* live = self.live
+        cdef const double* free = self.free
+        cdef const double* pull = self.pull
+        self.spent += SCAN * self.n
+        classify(
+            self.n, self.terms, self.w, self.gradient, self.norms, 2 * DBL_EPSILON * self.magnitude,
+            self.accuracy + 2 * DBL_EPSILON, self.pull, self.free,
+        )
         for j in range(self.n):
-            self.pull[j] = 0
-            if self.w[j] == 0 and fabs(self.gradient[j]) <= self.terms.l1[j]:
-                continue
-            pull = descent(&self.terms, j, self.w[j], self.gradient[j])
-            if self.norms[j] > 0 and fabs(pull) > (
-                noise * self.norms[j] + (self.accuracy + 2 * DBL_EPSILON) * self.terms.l1[j]
-                + 2 * DBL_EPSILON * fabs(self.terms.l2[j] * self.w[j])
-            ):
-                self.pull[j] = pull
-                count += 1
-                self.outside += not is_free(&self.terms, j, self.w[j])
-        return count
+            live[count] = j
+            count += fabs(pull[j]) + free[j] > 0
+        for j in range(count):
+            violations += pull[live[j]] != 0
+            outside += free[live[j]] == 0
+        self.outside, self.n_live = outside, count
+        return violations
 
     cdef void move(self, Py_ssize_t j, double amount) noexcept nogil:
         """Account for a move of w[j]."""
@@ -171,14 +217,13 @@ cdef class ActiveSet:
 
     cdef double sync_cost(self) noexcept nogil:
         """The time to bring the factor up to date, in units of one entry of a sweep."""
-        cdef Py_ssize_t j
-        cdef double size = 0, added = 0, removed = 0
-        for j in range(self.n):
-            if is_free(&self.terms, j, self.w[j]):
-                size += 1
-                added += not self.inside[j]
-            else:
-                removed += self.inside[j]
+        cdef Py_ssize_t at, j
+        cdef double size = 0, added = 0
+        for at in range(self.n_live):
+            j = self.live[at]
+            size += self.free[j]
+            added += self.free[j] * (1 - self.inside[j])
+        cdef double removed = self.factor.size - (size - added)
         return size * size * min(0.15 * added + 0.6 * removed, 0.06 * size)
 
     cdef int descend(self) except -1 nogil:
@@ -215,8 +260,8 @@ cdef class ActiveSet:
 
         Sets each member's interval of smoothness. Returns the number of new members.
         """
-        cdef Py_ssize_t i, j, k, count = 0, leaving = 0, waiting = 0
-        cdef double key
+        cdef Py_ssize_t at, i, j, k, count = 0, leaving = 0, waiting = 0
+        cdef double key, least = 0
         for i in range(self.factor.size):
             j = self.factor.members[i]
             leaving += not is_free(&self.terms, j, self.w[j])
@@ -229,25 +274,25 @@ cdef class ActiveSet:
                 self.factor.remove(i, NULL)
                 self.inside[j] = False
                 spend(&self.work, self.factor.size * self.factor.size)
-        for j in range(self.n):
-            if not self.inside[j] and self.norms[j] > 0 and is_free(&self.terms, j, self.w[j]):
+        for at in range(self.n_live):
+            j = self.live[at]
+            if self.free[j] > self.inside[j] and self.norms[j] > 0 and is_free(&self.terms, j, self.w[j]):
                 self.entering[count] = j
                 count += 1
         k -= self.factor.size
-        for j in range(self.n if admit else 0):
-            if self.pull[j] == 0 or is_free(&self.terms, j, self.w[j]):
+        for at in range(self.n_live if admit else 0):
+            j = self.live[at]
+            if fabs(self.pull[j]) <= least * self.norms[j] or self.free[j]:
                 continue
             key = fabs(self.pull[j]) / self.norms[j]
-            if waiting < self.batch:
-                waiting += 1
-            elif key <= self.keys[waiting - 1]:
-                continue
+            waiting += waiting < self.batch
             i = waiting - 1
             while i > 0 and self.keys[i - 1] < key:
                 self.keys[i] = self.keys[i - 1]
                 self.entering[count + i] = self.entering[count + i - 1]
                 i -= 1
             self.keys[i], self.entering[count + i] = key, j
+            least = self.keys[waiting - 1] if waiting == self.batch else 0
         count += waiting
         self.factor.append(self.matrix, self.diagonal, self.entering, count)
         for i in range(self.factor.size):
@@ -276,7 +321,8 @@ cdef class ActiveSet:
                 self.gradient[j] + self.terms.l2[j] * self.w[j]
                 + (self.terms.l1[j] if self.low[j] >= 0 else -self.terms.l1[j])
             )
-        fill(self.n, 0, self.step)
+        for i in range(self.n_live):
+            self.step[self.live[i]] = 0
         self.factor.forward(self.forward)
         while self.factor.size:
             size = self.factor.size
@@ -332,11 +378,12 @@ cdef class ActiveSet:
 
     cdef void take_step(self) noexcept nogil:
         """Account for the moves in `step`, four rows of H at a time."""
-        cdef Py_ssize_t j, count = 0
+        cdef Py_ssize_t at, j, count = 0
         cdef Py_ssize_t held[4]
         cdef double amounts[4]
         cdef Four four
-        for j in range(self.n):
+        for at in range(self.n_live):
+            j = self.live[at]
             if self.step[j] != 0:
                 held[count], amounts[count], four.own[count] = j, self.step[j], 0
                 four.lines[count] = self.matrix.entries + j * self.matrix.stride

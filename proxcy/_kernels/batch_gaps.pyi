@@ -1,9 +1,12 @@
 from proxcy._typing import Array
 
+def evaluate(
+    points: Array, gram: Array, cross: Array, lengths: Array, norms: Array, gradients: Array
+) -> Array: ...
 def certify(
     points: Array,
     gradients: Array,
-    prices: Array,
+    multipliers: Array,
     magnitudes: Array,
     l1: Array,
     l2: Array,
@@ -15,9 +18,9 @@ def certify(
     noise: float,
     slack: float,
 ) -> Array: ...
-def bound_prices(
+def bound_multipliers(
     points: Array,
-    slopes: Array,
+    gradients: Array,
     balls: Array,
     l1: Array,
     l2: Array,

@@ -1,4 +1,4 @@
-"""What is left to say of many least-squares points, a row each: their gaps, and bounds' prices."""
+"""What is left to say of many least-squares points, a row each: their gaps, and bounds' multipliers."""
 cimport numpy as cnp
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
@@ -6,15 +6,51 @@ from libc.math cimport INFINITY, fabs
 from .arrays cimport data, doubles, length
 from .coordinate cimport Separable, rounded_young
 from .interrupt cimport spend
-from .vector cimport clip
+from .vector cimport axpy, clip, dot
 
 import numpy as np
 
 cnp.import_array()
 
 
+def evaluate(
+    cnp.ndarray points, cnp.ndarray gram, cnp.ndarray cross, cnp.ndarray lengths, cnp.ndarray norms,
+    cnp.ndarray gradients,
+):
+    """Each point's value and magnitude, from its target's `cross` products and length.
+
+    Also fills in its gradient. The work follows the nonzeros.
+    """
+    cdef Py_ssize_t j, k, p = length(norms), count = length(lengths)
+    cdef const double* w = doubles(points, count * p)
+    cdef const double* products = doubles(cross, count * p)
+    cdef const double* rows = doubles(gram, p * p)
+    cdef const double* target = doubles(lengths, count)
+    cdef const double* unit = doubles(norms, p)
+    cdef double* gradient = doubles(gradients, count * p)
+    result = np.empty((2, count))
+    cdef double* out = doubles(result, 0)
+    cdef double size, work = 0
+    with nogil:
+        for k in range(count):
+            size = target[k]
+            for j in range(p):
+                gradient[j] = -products[j]
+            for j in range(p):
+                if w[j] != 0:
+                    axpy(p, w[j], rows + j * p, gradient)
+                    size += unit[j] * fabs(w[j])
+            out[k] = max(target[k] * target[k] + dot(p, w, gradient) - dot(p, w, products), 0.0) / 2
+            out[count + k] = size
+            w += p
+            products += p
+            gradient += p
+            spend(&work, p * p)
+    return result
+
+
 def certify(
-    cnp.ndarray points, cnp.ndarray gradients, cnp.ndarray prices, cnp.ndarray magnitudes,
+    cnp.ndarray points, cnp.ndarray gradients, cnp.ndarray multipliers, cnp.ndarray magnitudes,
     cnp.ndarray l1, cnp.ndarray l2, cnp.ndarray lower, cnp.ndarray upper, cnp.ndarray rows,
     cnp.ndarray targets, cnp.ndarray norms, double noise, double slack,
 ):
@@ -26,7 +62,7 @@ def certify(
     cdef Py_ssize_t i, j, k, n = length(l1), m = length(targets), count = length(magnitudes)
     cdef const double* w = doubles(points, count * n)
     cdef const double* gradient = doubles(gradients, count * n)
-    cdef const double* price = doubles(prices, count * m)
+    cdef const double* multiplier = doubles(multipliers, count * m)
     cdef const double* sizes = doubles(magnitudes, count)
     cdef const double* matrix = doubles(rows, m * n)
     cdef const double* sides = doubles(targets, m)
@@ -50,8 +86,10 @@ def certify(
             for j in range(n):
                 value, size = gradient[j], sizes[k] * unit[j] + h.l1[j] + h.l2[j] * fabs(w[j])
                 for i in range(m):
-                    value += price[i] * matrix[i * n + j]
-                    size += fabs(price[i] * matrix[i * n + j])
+                    value += multiplier[i] * matrix[i * n + j]
+                    size += fabs(multiplier[i] * matrix[i * n + j])
+                if w[j] == 0 and fabs(value) <= h.l1[j]:
+                    continue
                 penalty += h.l1[j] * fabs(w[j]) + h.l2[j] * w[j] * w[j] / 2
                 gap += rounded_young(
                     &h, j, w[j], value, noise * size, DBL_EPSILON * unit[j] * unit[j]
@@ -59,22 +97,22 @@ def certify(
             out[k], out[count + k] = penalty, gap
             w += n
             gradient += n
-            price += m
+            multiplier += m
             spend(&work, 4 * n * (m + 4))
     return result
 
 
-def bound_prices(
-    cnp.ndarray points, cnp.ndarray slopes, cnp.ndarray balls, cnp.ndarray l1, cnp.ndarray l2,
+def bound_multipliers(
+    cnp.ndarray points, cnp.ndarray gradients, cnp.ndarray balls, cnp.ndarray l1, cnp.ndarray l2,
     cnp.ndarray lower, cnp.ndarray upper, cnp.ndarray binding,
 ):
-    """Turn `slopes` into the force that the penalties leave for a bound, and mark `binding`.
+    """Turn `gradients` into the force that the penalties leave for a bound, and mark `binding`.
 
     Each row of `balls` holds what an L1 ball and an L2 ball add to that point's weights.
     """
     cdef Py_ssize_t j, k, p = length(l1), count = length(balls) // 2
     cdef const double* w = doubles(points, count * p)
-    cdef double* force = doubles(slopes, count * p)
+    cdef double* force = doubles(gradients, count * p)
     cdef const double* extra = doubles(balls, 0)
     cdef cnp.npy_bool* binds = <cnp.npy_bool*> data(binding, cnp.NPY_BOOL, count * p)
     cdef Separable h

@@ -1,6 +1,9 @@
 from proxcy._typing import Array
 
+LARGEST: int
+
 class BlockPivoting:
+    spent: float
     def __init__(
         self, system: Array, l1: Array, lower: Array, upper: Array, targets: Array, start: Array
     ) -> None: ...

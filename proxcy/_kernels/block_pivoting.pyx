@@ -27,7 +27,10 @@ cdef enum:
     MOST = 60
     # The entries in all the tableaux that are kept.
     ROOM = 131072
+    # What a step spends on each variable besides its product, in entries of a tableau.
+    SCAN = 10
 
+LARGEST = MOST
 # One step of refinement repairs a tableau whose relative pivots are no smaller than this.
 cdef double SINGULAR = 1e-7
 
@@ -67,6 +70,7 @@ cdef class BlockPivoting:
     cdef uint64_t face
     cdef bint loose
     cdef double work
+    cdef readonly double spent  # on all solves so far, in entries of a tableau
     cdef object owners
     # The system reads y = system x. `known` is y where `free` is 1 and x where it is 0, and `found`
     # is the other. Both leave out the linear term.
@@ -182,6 +186,7 @@ cdef class BlockPivoting:
         cdef Py_ssize_t slot = key & (self.slots - 1)
         if self.faces[slot] != self.face:
             self.faces[slot] = self.face
+            self.spent += self.size * self.size * self.size
             self.pivots[slot] = self.pivot(self.tableaux + slot * self.size * self.stride)
         return slot
 
@@ -260,6 +265,7 @@ cdef class BlockPivoting:
         memcpy(data, self.known, self.size * sizeof(double))
         for step in range(10 + 4 * self.n):
             self.steps = step + 1
+            self.spent += 2 * self.size * (self.size + SCAN)
             slot = self.slot()
             if self.pivots[slot] == 0:
                 break

@@ -6,6 +6,7 @@ from libc.math cimport fabs
 from .arena cimport release, resize
 from .arrays cimport doubles, indices, length
 from .coordinate cimport Separable, descent, is_free, minimiser
+from .four_lines cimport PREFETCH
 from .interrupt cimport spend
 from .matrix_block cimport MatrixBlock, column_of
 from .matrix_view cimport Line, line_add, line_add_dot
@@ -20,6 +21,8 @@ cnp.import_array()
 
 # Columns of a C-ordered X that are copied at a time, at least: several cache lines of each row.
 cdef Py_ssize_t PANEL = 64
+# A column's start is asked for this many columns before it is read.
+cdef Py_ssize_t AHEAD = 3
 
 
 cdef class RowPenalty:
@@ -102,7 +105,12 @@ cdef class Sweeper:
     ) noexcept nogil:
         """Column ``order[at]`` and its shift. The columns must be asked for in that order."""
         cdef Py_ssize_t j, k, n = self.block.bottom
+        cdef Line later
         if not self.block.by_rows:
+            if at + AHEAD < count:
+                later = column_of(self.block, order[at + AHEAD], 0, n)
+                PREFETCH(later.values)
+                PREFETCH(later.positions)
             shift[0] = self.block.shift[order[at]]
             return column_of(self.block, order[at], 0, n)
         if at % self.panel_width == 0:

@@ -162,7 +162,9 @@ cdef class Columns:
             self.reserve(self.size)
         self.part.left = first
         self.part.width = self.size - first
-        self.part.chosen = NULL if self.block.chosen == NULL else self.block.chosen + first
+        self.part.chosen = self.block.chosen
+        if self.part.chosen != NULL:
+            self.part.chosen += first
         self.part.shift = self.block.shift + first
         return one_pass(self.part, kind, weights, vector, out, self.scratch)
 

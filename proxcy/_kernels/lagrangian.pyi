@@ -3,6 +3,7 @@ from proxcy._typing import Array
 
 class Lagrangian:
     inner: ActiveSet
+    spent: float
     def __init__(
         self,
         hessian: Array,
@@ -16,5 +17,5 @@ class Lagrangian:
         primary: int,
     ) -> None: ...
     def solve(
-        self, w: Array, gradient: Array, multipliers: Array, magnitudes: Array
+        self, w: Array, gradient: Array, multipliers: Array, magnitudes: Array, singly: bool = False
     ) -> tuple[Array, Array]: ...

@@ -37,6 +37,8 @@ cdef double DAMPING = 1e-10, LEFT = 1e-4
 # still changes, SLOW will do for Newton's.
 cdef double FAST = 0.1, SLOW = 0.7
 cdef int EARLY = 20
+# Each of many problems starts cold, where few of the steepest variables belong to the support.
+cdef int FIRST_BATCH = 3
 
 
 @cython.final
@@ -96,15 +98,21 @@ cdef class Lagrangian:
         self.inner.bind(augmented, l1, l2, lower, upper)
         self.dual.reserve(m)
 
+    @property
+    def spent(self):
+        """The work of all solves so far, in entries of H."""
+        return self.inner.spent
+
     def solve(
-        self, cnp.ndarray w, cnp.ndarray gradient, cnp.ndarray multipliers, cnp.ndarray magnitudes
+        self, cnp.ndarray w, cnp.ndarray gradient, cnp.ndarray multipliers, cnp.ndarray magnitudes,
+        bint singly=False,
     ):
         """Solve one problem for each of `magnitudes`, from the matching rows of the other arrays.
 
         `w` and `multipliers` are updated in place, and `gradient`, which is the quadratic's at
         `w`, is overwritten. Returns for each problem the smallest pivot of its support, relative
         to the diagonal, which is small when that is ill-conditioned; or 0 if it was not solved.
-        Also returns the number of sweeps and Newton steps that each took.
+        Also returns the number of sweeps and Newton steps that each took. `singly` is `ActiveSet`'s.
         """
         cdef Py_ssize_t k, count = length(magnitudes), n = self.n, m = self.m
         cdef double* points = doubles(w, count * n)
@@ -114,6 +122,7 @@ cdef class Lagrangian:
         pivots, counts = np.zeros(count), np.empty(count, np.intp)
         cdef Py_ssize_t* steps = indices(counts, count)
         cdef double* quality = doubles(pivots, 0)
+        self.inner.singly = singly
         with nogil:
             for k in range(count):
                 self.inner.w, self.inner.gradient = points + k * n, gradients + k * n
@@ -123,6 +132,8 @@ cdef class Lagrangian:
                     self.augment()
                     self.stale = False
                 self.inner.steps = 0
+                if count > 1:
+                    self.inner.batch = FIRST_BATCH
                 if self.minimise():
                     quality[k] = self.inner.factor.least_pivot(self.inner.diagonal)
                 steps[k] = self.inner.steps
@@ -201,6 +212,8 @@ cdef class Lagrangian:
         # At a degenerate vertex a variable tends to its corner without being pushed into it.
         self.set_scales()
         for j in range(self.n):
+            if self.inner.w[j] == 0 and self.inner.moved[j] == 0:
+                continue
             self.travel[j] = max(self.travel[j], fabs(self.inner.moved[j]))
             w, near = self.inner.w[j], DBL_EPSILON * 8 * (self.travel[j] + self.scales[j])
             if w - self.inner.terms.lower[j] < near:
@@ -287,6 +300,8 @@ cdef class Lagrangian:
         cdef bint solved
         fill(n, 0, self.travel)
         fill(n, 0, self.inner.moved)
+        if m == 0:
+            return self.advance()
         worst = self.measure()
         for i in range(m):
             axpy(n, self.multipliers[i], self.rows + i * n, self.inner.gradient)

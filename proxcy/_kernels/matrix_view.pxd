@@ -79,14 +79,18 @@ cdef inline double dense_dot(
 cdef inline double sparse_dot(
     Py_ssize_t n, const floating* x, const index* at, const double* y
 ) noexcept nogil:
-    cdef double even = 0, odd = 0
-    cdef Py_ssize_t k
-    for k in range(n // 2):
-        even += x[2 * k] * y[at[2 * k]]
-        odd += x[2 * k + 1] * y[at[2 * k + 1]]
-    if n % 2:
-        even += x[n - 1] * y[at[n - 1]]
-    return even + odd
+    cdef double a = 0, b = 0, c = 0, d = 0
+    cdef Py_ssize_t k = 0
+    while k + 8 <= n:  # a short line takes one loop, whose end is the only branch mispredicted
+        a += x[k] * y[at[k]] + x[k + 4] * y[at[k + 4]]
+        b += x[k + 1] * y[at[k + 1]] + x[k + 5] * y[at[k + 5]]
+        c += x[k + 2] * y[at[k + 2]] + x[k + 6] * y[at[k + 6]]
+        d += x[k + 3] * y[at[k + 3]] + x[k + 7] * y[at[k + 7]]
+        k += 8
+    while k < n:
+        a += x[k] * y[at[k]]
+        k += 1
+    return (a + b) + (c + d)
 
 
 cdef inline double typed_dot(
@@ -109,13 +113,20 @@ cdef inline double line_dot(Line line, double shift, const double* y) noexcept n
 cdef inline void sparse_add(
     Py_ssize_t n, const floating* x, const index* at, double a, const double* weights, double* y
 ) noexcept nogil:
-    cdef Py_ssize_t k
-    if weights == NULL:
-        for k in range(n):
-            y[at[k]] += a * x[k]
-    else:
+    cdef Py_ssize_t k = 0
+    if weights != NULL:
         for k in range(n):
             y[at[k]] += a * x[k] * weights[at[k]]
+        return
+    while k + 4 <= n:
+        y[at[k]] += a * x[k]
+        y[at[k + 1]] += a * x[k + 1]
+        y[at[k + 2]] += a * x[k + 2]
+        y[at[k + 3]] += a * x[k + 3]
+        k += 4
+    while k < n:
+        y[at[k]] += a * x[k]
+        k += 1
 
 
 cdef inline void typed_add(

@@ -45,6 +45,8 @@ cdef double LARGEST = 1e290
 cdef double NEAR = 0.9
 # The same for a forecast along a path, which is more accurate.
 cdef double NEAR_FORECAST = 0.96
+# An alpha below this share of the last one is eased in, as a single fit's is.
+cdef double LONG_STEP = 0.7
 # The share of the allowed gap that steps on the working set aim for.
 cdef double INNER_SHARE = 0.8
 # A model is solved to this share of `tol`, or of LOOSEST, times the L1 weights.
@@ -171,10 +173,10 @@ cdef class NewtonLoop:
                 result[3 * k] = self.verdict.objective
                 result[3 * k + 1] = self.verdict.gap
                 result[3 * k + 2] = self.samples.level
-                self.ease_in = True
                 if status[k] == UNUSUAL:
                     break
                 k += 1
+                self.ease_in = k < count and alpha[k] < LONG_STEP * alpha[k - 1]
                 if self.stepper.work > reported_at + POLL:
                     with gil:
                         progress(k - reported)

@@ -21,7 +21,7 @@ from proxcy._numerics import constants, costs, line_search
 
 cdef double NOISE = constants.NOISE
 cdef double BLOCK_SOLVE = costs.BLOCK_SOLVE, LOSS = costs.LOSS, COORDINATE = costs.COORDINATE
-cdef double SWEEP = costs.SWEEP
+cdef double SWEEP = costs.SWEEP, TURNING = costs.DENSE_TRANSPOSE / 2
 cdef double SUFFICIENT_FALL = line_search.SUFFICIENT_FALL, SHORTEST = line_search.SHORTEST
 cdef double FAR_OFF = line_search.FAR_OFF, FAST_SHRINK = line_search.FAST_SHRINK
 
@@ -162,7 +162,8 @@ cdef class Stepper:
         return 0
 
     cdef double sweep_cost(self) noexcept nogil:
-        return SWEEP * self.working.columns.cost + COORDINATE * self.working.size + self.samples.size
+        cdef double passes = SWEEP + (TURNING if self.working.columns.block.by_rows else 0)
+        return passes * self.working.columns.cost + COORDINATE * self.working.size + self.samples.size
 
     cdef double expected_sweeps(self, bint rough) noexcept nogil:
         if rough or not self.quadratic:

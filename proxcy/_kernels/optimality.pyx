@@ -102,7 +102,7 @@ def steepest(
     return worst
 
 
-def pressures(cnp.ndarray slopes, cnp.ndarray lower, cnp.ndarray upper):
+def scores(cnp.ndarray slopes, cnp.ndarray lower, cnp.ndarray upper):
     """How hard each slope pushes a variable away from zero in a direction that its bounds allow."""
     cdef Py_ssize_t j, p = length(slopes)
     cdef const double* v = doubles(slopes, p)
@@ -120,22 +120,22 @@ def pressures(cnp.ndarray slopes, cnp.ndarray lower, cnp.ndarray upper):
     return result
 
 
-def outsiders(cnp.ndarray pressures, cnp.ndarray weights, double share, cnp.ndarray held):
-    """The variables that are not `held` and whose pressure is over `share` times their weight.
+def outsiders(cnp.ndarray scores, cnp.ndarray weights, double share, cnp.ndarray held):
+    """The variables that are not `held` and whose score is over `share` times their weight.
 
-    Returns their positions, their pressures and their weights.
+    Returns their positions, their scores and their weights.
     """
-    cdef Py_ssize_t i, j, count = 0, p = length(pressures)
-    cdef const double* pressure = doubles(pressures, p)
+    cdef Py_ssize_t i, j, count = 0, p = length(scores)
+    cdef const double* score = doubles(scores, p)
     cdef const double* weight = doubles(weights, p)
     cdef const cnp.npy_bool* inside = <cnp.npy_bool*> data(held, cnp.NPY_BOOL, p)
     positions = np.empty(p, np.intp)
     cdef Py_ssize_t* at = indices(positions, p)
     for j in range(p):
         at[count] = j
-        count += (pressure[j] > share * weight[j]) & (inside[j] == 0)
+        count += (score[j] > share * weight[j]) & (inside[j] == 0)
     chosen = np.empty((2, count))
     cdef double* out = doubles(chosen, 0)
     for i in range(count):
-        out[i], out[count + i] = pressure[at[i]], weight[at[i]]
+        out[i], out[count + i] = score[at[i]], weight[at[i]]
     return positions[:count], chosen[0], chosen[1]

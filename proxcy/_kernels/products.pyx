@@ -1,11 +1,12 @@
 """One pass over a tile. Sums are taken in float64 and added to the output."""
 cimport numpy as cnp
 from cython cimport floating
+from libc.stdint cimport int32_t, int64_t
 
 from .arrays cimport doubles
 from .interrupt cimport spend
-from .matrix_view cimport Line, line_add, line_at, line_dot, position_at, value_at
-from .four_lines cimport Four, four_adds, four_column_moments, four_dots, four_row_moments
+from .matrix_view cimport index, line_at, sparse_add, sparse_dot
+from .four_lines cimport PREFETCH, Four, four_adds, four_column_moments, four_dots, four_row_moments
 from .matrix_block cimport MatrixBlock, column_of, reads_single, row_of
 
 import numpy as np
@@ -20,6 +21,8 @@ cdef enum:
     TURNED = 32
     TURNED_IN_CACHE = 8
     CACHED_COPY = 65536
+    # Scattered sparse columns are asked for this many columns before they are read.
+    AHEAD = 4
 
 
 def matvec(MatrixBlock tile not None, cnp.ndarray coef, cnp.ndarray out):
@@ -52,8 +55,14 @@ cdef int one_pass(
     MatrixBlock tile, Pass kind, const double* w, const double* v, double* out, double* scratch
 ) except -1 nogil:
     """A tile that is stored by rows needs `scratch` for four of them."""
+    if tile.sparse and tile.lines.wide:
+        if tile.lines.single:
+            return sparse_pass(tile, <float*> NULL, <int64_t*> NULL, kind, w, v, out)
+        return sparse_pass(tile, <double*> NULL, <int64_t*> NULL, kind, w, v, out)
     if tile.sparse:
-        return sparse_pass(tile, kind, w, v, out)
+        if tile.lines.single:
+            return sparse_pass(tile, <float*> NULL, <int32_t*> NULL, kind, w, v, out)
+        return sparse_pass(tile, <double*> NULL, <int32_t*> NULL, kind, w, v, out)
     if tile.by_rows and reads_single(tile):
         return row_pass(tile, <float*> NULL, kind, w, v, out, scratch)
     if tile.by_rows:
@@ -64,19 +73,29 @@ cdef int one_pass(
 
 
 cdef int sparse_pass(
-    MatrixBlock tile, Pass kind, const double* w, const double* v, double* out
+    MatrixBlock tile, floating* _type, index* _width, Pass kind, const double* w, const double* v,
+    double* out,
 ) except -1 nogil:
-    cdef Py_ssize_t i, j, k, p = tile.width
+    cdef Py_ssize_t i, j, k, start, size, p = tile.width
+    cdef const Py_ssize_t* starts = tile.lines.starts
+    cdef const Py_ssize_t* chosen = tile.chosen
+    cdef const floating* values = <const floating*> tile.lines.values
+    cdef const index* positions = <const index*> tile.lines.positions
     cdef double first, second, cross, value, work = 0
-    cdef Line x
     for j in range(p):
-        x = column_of(tile, j, 0, 0)
+        if chosen != NULL and j + 2 * AHEAD < p:
+            PREFETCH(starts + chosen[j + 2 * AHEAD])
+            PREFETCH(values + starts[chosen[j + AHEAD]])
+            PREFETCH(positions + starts[chosen[j + AHEAD]])
+        k = tile.left + j if chosen == NULL else chosen[j]
+        start = starts[k]
+        size = starts[k + 1] - start
         if kind == RMATVEC:
-            out[j] += line_dot(x, 0, v)
+            out[j] += sparse_dot(size, values + start, positions + start, v)
         elif kind == MOMENTS:
             first = second = cross = 0
-            for k in range(x.size):
-                i, value = position_at(x, k), value_at(x, k)
+            for k in range(start, start + size):
+                i, value = positions[k], values[k]
                 first += w[i] * value
                 second += w[i] * value * value
                 cross += v[i] * value
@@ -84,8 +103,10 @@ cdef int sparse_pass(
             out[p + j] += second
             out[2 * p + j] += cross
         elif v[j] != 0:
-            line_add(x, 0, v[j], NULL, out)
-        spend(&work, 4 * x.size + 10)
+            sparse_add(size, values + start, positions + start, v[j], NULL, out)
+        work += 4 * size + 10
+        if j % 64 == 0:
+            spend(&work, 0)
     return 0
 
 

@@ -23,6 +23,7 @@ from proxcy._numerics.constants import NOISE
 
 cnp.import_array()
 
+cdef Py_ssize_t STRIP = 1024
 cdef double ROUND_OFF = NOISE
 # Past this share of the cost of a pass the whole pass is made, since it also gives a new reference.
 cdef double SUSPECT_SHARE = 0.25
@@ -89,7 +90,7 @@ cdef class Screen:
 
     cdef double estimate(self, Samples samples) noexcept nogil:
         """Set `gradient` to the best combination. Returns its error bound per unit of norm."""
-        cdef Py_ssize_t i, n = samples.size, p = self.whole.size
+        cdef Py_ssize_t i, strip, start, size, n = samples.size, p = self.whole.size
         cdef double shares[MOST_VECTORS]
         cdef double total_share = 1
         cdef int k
@@ -97,10 +98,15 @@ cdef class Screen:
             shares[k] = dot(n, self.derivatives[k], samples.weighted_derivatives)
         solve_normal_equations(self.count, self.products, shares)
         memcpy(self.remainder, samples.derivatives, n * sizeof(double))
-        fill(p, 0, self.gradient)
+        # In strips, so that the sum stays in cache while the references stream past.
+        for strip in range(p // STRIP + 1):
+            start = strip * STRIP
+            size = min(STRIP, p - start)
+            fill(size, 0, self.gradient + start)
+            for k in range(self.count):
+                axpy(size, shares[k], self.gradients[k] + start, self.gradient + start)
         for k in range(self.count):
             axpy(n, -shares[k], self.derivatives[k], self.remainder)
-            axpy(p, shares[k], self.gradients[k], self.gradient)
             total_share += fabs(shares[k])
         for i in range(n):
             self.weighted[i] = samples.weights[i] * self.remainder[i]

@@ -82,6 +82,7 @@ cdef class WorkingFeatures:
         self.batch = min(<Py_ssize_t> sqrt(BATCH * p), max(self.columns.n_samples, LEAST_BATCH))
         resize(&self.arena, &self.held, p // 8)
         memset(self.held, 0, p)
+        resize(&self.arena, &self.candidates, p)
         self.alpha = 1
         for j in range(count):
             if not 0 <= first[j] < p or (j and first[j] <= first[j - 1]):
@@ -174,23 +175,22 @@ cdef class WorkingFeatures:
 
         Their `keys` are those pushes.
         """
-        cdef Py_ssize_t feature, count = 0
+        cdef Py_ssize_t i, feature, listed = 0, count = 0
         cdef const double* l1 = self.unit.l1
+        cdef const char* held = self.held
+        cdef Py_ssize_t* candidates = self.candidates
         cdef double push
         for feature in range(0 if self.size == self.n_features else self.n_features):
-            if fabs(gradient[feature]) <= level * l1[feature] or self.held[feature]:
-                continue
-            push = push_from_zero(&self.unit, feature, gradient[feature])
-            if not push > level * l1[feature]:
-                continue
-            if count == self.candidate_capacity:
-                self.candidate_capacity = min(2 * count + 256, self.n_features)
-                resize(&self.arena, &self.candidates, self.candidate_capacity)
-                resize(&self.arena, &self.keys, self.candidate_capacity)
-                resize(&self.arena, &self.ranked, self.candidate_capacity)
-            self.candidates[count] = feature
-            self.keys[count] = push
-            count += 1
+            candidates[listed] = feature
+            listed += (fabs(gradient[feature]) > level * l1[feature]) > held[feature]
+        if listed > self.candidate_capacity:
+            self.candidate_capacity = min(2 * listed, self.n_features)
+            resize(&self.arena, &self.keys, self.candidate_capacity)
+            resize(&self.arena, &self.ranked, self.candidate_capacity)
+        for i in range(listed):
+            feature = candidates[count] = candidates[i]
+            push = self.keys[count] = push_from_zero(&self.unit, feature, gradient[feature])
+            count += push > level * l1[feature]
         self.n_candidates = count
         return 0
 

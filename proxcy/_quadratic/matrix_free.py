@@ -5,10 +5,10 @@ Coordinate descent finds the signs, and conjugate gradients on the support finis
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from proxcy._kernels.column_descent import Sweeper
 from proxcy._numerics.constants import EPS
 from proxcy._numerics.threads import check_cancelled
 from proxcy._quadratic.dense import Minimum
@@ -23,7 +23,7 @@ class MatrixFreeModel:
     H is known through ``H d = pull_back(push(d))``, where ``push(d)`` is the sweeper's image of d.
     """
 
-    sweeper: Sweeper
+    sweeper: Any  # with the `sweep` of `_kernels.column_descent.Sweeper`
     diagonal: Array
     n_samples: int
     push: Callable[[Array], Array]

@@ -63,7 +63,7 @@ class NewtonModel:
 
     def prefers_block(self, fit: Datafit, terms: Terms, solves: int = 1) -> bool:
         """`solves` is the number of problems that are about to be solved on this working set."""
-        if not (fit.local and terms.separable):
+        if not (fit.sweepable and terms.separable):
             return True
         if not memory.fits(workspace(fit.n_features, terms)):
             return False

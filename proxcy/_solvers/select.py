@@ -57,7 +57,7 @@ def _long_sparse_chain(fit: Datafit, terms: Terms) -> bool:
 
 def _no_room_for_newton(fit: Datafit, terms: Terms) -> bool:
     """Separable terms need no dense block; others need one on the whole working set."""
-    if terms.separable and fit.local:
+    if terms.separable and fit.sweepable:
         return False
     everything = terms.chained or not terms.has_blocks
     size = fit.n_features if everything else int(np.count_nonzero(terms.never_zero))

@@ -12,18 +12,15 @@ from proxcy._typing import Array
 SWEEPS = 16
 # Of a row's penalty, as a multiple of that of the variables in it.
 STIFFNESS = 3
-# Up to this many entries X stays in cache, so that a sweep costs little beside a Gram product.
-CACHED = 3e6
-# The cost of that Gram product, in passes, between which the guess pays.
-WORTHWHILE = 8, 50
+# The guess costs about this many whole sweeps, since most visit a fraction of the columns.
+COST = 10
 
 
 def pays(fit: Datafit, terms: Terms) -> bool:
     """Without a penalty to ease down, the first gradient says little of which bounds will hold."""
     if not (fit.quadratic and fit.local) or terms.penalties or terms.l1.any():
         return False
-    cost = fit.pass_cost()
-    if cost > CACHED or not WORTHWHILE[0] < fit.hessian_cost() / cost < WORTHWHILE[1]:
+    if fit.hessian_cost() < COST * fit.sweep_cost():
         return False
     bounded = np.count_nonzero((terms.lower == 0) | (terms.upper == 0))
     return bool(fit.n_samples >= fit.n_features and 2 * bounded >= fit.n_features)

@@ -80,7 +80,7 @@ class WorkingSet:
 
     def scores(self, terms: Terms, gradient: Array) -> Array:
         """How hard each feature is pushed away from zero: past its L1 weight, it must move."""
-        scores = optimality.pressures(gradient, terms.lower, terms.upper)
+        scores = optimality.scores(gradient, terms.lower, terms.upper)
         if (penalty := terms.penalty) is None:
             return scores
         return np.where(penalty.covered, penalty.scores(terms, gradient), scores)
