@@ -15,6 +15,7 @@ from harness import fastest
 from threadpoolctl import threadpool_limits
 
 from proxcy._datafits.least_squares import LeastSquaresFit
+from proxcy._datafits.losses import LogisticLoss
 from proxcy._designs import Design, make_design
 from proxcy._designs.dense import DenseDesign
 from proxcy._numerics import costs
@@ -70,9 +71,25 @@ def sparse_products() -> Timings:
     long_columns = pass_time(design := sparse(n, 1000, per_sample))
     yield "INDEXED", long_columns / (n * per_sample)
     yield "SPARSE_COLUMN", (pass_time(sparse(n, 300000, per_sample)) - long_columns) / 300000
-    yield "SPARSE_TRANSPOSE", gram_time(design, design.n_features - 1) / (n * per_sample)
+    yield "SPARSE_ROW", gram_time(design, design.n_features - 1) / (n * per_sample)
     thin = sparse(10 * n, 100, 2)
-    yield "SPARSE_ROW", (gram_time(thin) - gram_time(thin, thin.n_features - 1)) / (20 * n)
+    yield "SPARSE_TRANSPOSE", (gram_time(thin) - gram_time(thin, thin.n_features - 1)) / (20 * n)
+
+
+def sweep_time(X: np.ndarray) -> float:
+    fit = LeastSquaresFit(make_design(X), RNG.normal(size=len(X)))
+    point, zeros = fit.evaluate(np.zeros(X.shape[1])), np.zeros(X.shape[1])
+    sweeper, model = fit.matrix_free(point).sweeper, (*lasso_terms(len(zeros), 0.0).arrays, zeros)
+    gradient = fit.gradient(point)
+    return seconds(lambda: sweeper.sweep(*model, gradient, 0 * zeros, np.zeros(len(X)), False))
+
+
+def descent(X: np.ndarray) -> Timings:
+    yield "SWEEP", sweep_time(X) / X.size
+    yield "COORDINATE", sweep_time(np.asfortranarray(RNG.normal(size=(4, 10**5)))) / 10**5
+    eta = RNG.normal(size=10**5)
+    loss = LogisticLoss(1.0 * (eta > 0)).kernel()
+    yield "LOSS", seconds(lambda: (loss.values(eta), loss.derivatives(eta))) / len(eta)
 
 
 def blocks(size: int = 800) -> Timings:
@@ -102,7 +119,7 @@ def main() -> None:
     with threadpool_limits(1):
         unit = pass_time(make_design(X)) / X.size
         print(f"one entry of a pass: {unit * 1e9:.2f} ns\n{'':18}{'in use':>10}{'measured':>10}")
-        for timings in (dense_products(X), sparse_products(), blocks(), overheads()):
+        for timings in (dense_products(X), sparse_products(), descent(X), blocks(), overheads()):
             for name, taken in timings:
                 print(f"{name:18}{getattr(costs, name):10.3g}{taken / unit:10.3g}", flush=True)
 

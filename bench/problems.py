@@ -54,6 +54,13 @@ def documents(n: int, p: int, length: int, rng: np.random.Generator) -> Any:
     return TfidfTransformer().fit_transform(counts).tocsc()
 
 
+def categories(n: int, p: int, rng: np.random.Generator) -> Any:
+    """Indicators of five factors with about p uneven levels in all, as CSR."""
+    levels = np.maximum(p * 3.0 ** np.arange(5) // 121, 2).astype(int)
+    columns = (levels * rng.random((n, 5)) ** 2).astype(int) + np.cumsum(levels) - levels
+    return sp.csr_matrix((np.ones(5 * n), columns.ravel(), 5 * np.arange(n + 1)), (n, levels.sum()))
+
+
 @functools.cache
 def regression(name: str) -> tuple[Any, np.ndarray]:
     rng = np.random.default_rng(7)

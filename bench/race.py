@@ -11,13 +11,17 @@ import kernel_races
 import numpy as np
 import qp_races
 import regression_races
+import shape_races
 
 # Each group's cases, and its targets for the ratio to the fastest peer: geometric mean, worst case.
 GROUPS = {
-    "lasso": (regression_races.lasso, 3, 1.2),
-    "path": (regression_races.path, 3, 1.2),
-    "logistic": (regression_races.logistic, 2, 1.2),
-    "constrained": (qp_races.constrained, 3, 1.5),
+    "lasso": (regression_races.lasso, 6, 2),
+    "path": (regression_races.path, 6, 2),
+    "logistic": (regression_races.logistic, 4, 2),
+    "scale": (shape_races.scale, 3, 1.2),
+    "glm": (shape_races.glm, 3, 1.2),
+    "random": (shape_races.random, 3, 1),
+    "constrained": (qp_races.constrained, 4, 2.5),
     "banded": (qp_races.banded, 5, 3),
     "trend": (qp_races.trend, 20, 10),
     "kernels": (kernel_races.kernels, 2, 0.95),

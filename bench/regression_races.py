@@ -35,7 +35,9 @@ def _objective(
     return objective
 
 
-def _path_peers(X: Any, y: np.ndarray, alphas: np.ndarray, binary: bool) -> dict[str, Contestant]:
+def path_peers(
+    X: Any, y: np.ndarray, alphas: np.ndarray, family: str = "gaussian", l1_ratio: float = 1.0
+) -> dict[str, Contestant]:
     """glmnet and adelie solve along a path. Both would cut it short unless told not to."""
     peers = {}
     if installed("adelie"):
@@ -45,7 +47,8 @@ def _path_peers(X: Any, y: np.ndarray, alphas: np.ndarray, binary: bool) -> dict
             wrap = adelie.matrix.sparse if sp.issparse(X) else adelie.matrix.dense
             state = adelie.grpnet(
                 wrap(X, n_threads=threads),
-                (adelie.glm.binomial if binary else adelie.glm.gaussian)(y),
+                getattr(adelie.glm, family)(y),
+                alpha=l1_ratio,
                 lmda_path=alphas,
                 tol=tol / 1e3,
                 irls_tol=tol / 1e3,
@@ -58,12 +61,17 @@ def _path_peers(X: Any, y: np.ndarray, alphas: np.ndarray, binary: bool) -> dict
 
         peers["adelie"] = Contestant(lambda tol: grpnet(tol, 1))
         peers["adelie-2-threads"] = Contestant(lambda tol: grpnet(tol, 2))
-    if installed("glmnet"):
+    if family != "poisson" and installed("glmnet"):
         import glmnet
 
         def net(tol: float) -> Fitted:
-            model = (glmnet.LogitNet if binary else glmnet.ElasticNet)(
-                lambda_path=alphas, standardize=False, n_splits=0, tol=tol / 1e3, max_iter=10**8
+            model = (glmnet.LogitNet if family == "binomial" else glmnet.ElasticNet)(
+                alpha=l1_ratio,
+                lambda_path=alphas,
+                standardize=False,
+                n_splits=0,
+                tol=tol / 1e3,
+                max_iter=10**8,
             ).fit(X, y)
             return model.coef_path_.reshape(X.shape[1], -1).T, model.intercept_path_.ravel()
 
@@ -101,7 +109,7 @@ def _lasso(title: str, X: Any, y: np.ndarray, divisor: float) -> Outcome:
         skglm.Lasso(alpha * divisor / 2).fit(X, y)  # compiles it
         field["skglm"] = model(lambda tol: skglm.Lasso(alpha, tol=100 * alpha * tol, max_iter=500))
     field["sklearn"] = model(descent)
-    field |= _path_peers(X, y, np.geomspace(alpha * divisor, alpha, 8), binary=False)
+    field |= path_peers(X, y, np.geomspace(alpha * divisor, alpha, 8))
     objective = _objective(X, np.array([alpha]), lambda eta: (eta - y) ** 2 / 2)
     return race(title, objective, field, ["skglm" if sp.issparse(X) else "lars"], _floor(X, y))
 
@@ -133,7 +141,7 @@ def _path(title: str, X: Any, y: np.ndarray, eps: float) -> Outcome:
 
     field = {"proxcy": function(proxcy.lasso_path)}
     if not sp.issparse(X):  # centred, so the intercept that these fit is zero
-        field |= {"lars": Contestant(lars, EXACT)} | _path_peers(X, y, alphas, binary=False)
+        field |= {"lars": Contestant(lars, EXACT)} | path_peers(X, y, alphas)
     field["sklearn"] = function(linear_model.lasso_path, max_iter=10**7)
     if installed("celer"):
         import celer
@@ -165,7 +173,7 @@ def _logistic(title: str, X: Any, y: np.ndarray, divisor: float) -> Outcome:
         field["skglm"] = model(
             lambda tol: SparseLogisticRegression(alpha, tol=100 * alpha * tol, max_iter=200)
         )
-    field |= _path_peers(X, y, np.geomspace(alpha * divisor, alpha, 8), binary=True)
+    field |= path_peers(X, y, np.geomspace(alpha * divisor, alpha, 8), family="binomial")
     # liblinear penalises the intercept, less so the larger its scaling.
     options = {"l1_ratio": 1, "solver": "liblinear", "intercept_scaling": 1e4, "max_iter": 1000}
     field["liblinear"] = model(

@@ -4,6 +4,8 @@ For a change d of a sample's predictors, the Hessian gives ``weight * p * (d - p
 its probabilities. Within one class that is a weighted regression, which the usual sweep takes.
 """
 
+from typing import Any
+
 import numpy as np
 
 from proxcy._designs.base import Design
@@ -30,7 +32,7 @@ class ClassSweeper:
         self.probabilities, self.weighted = probabilities, weights * probabilities
         self.curvatures = self.weighted * (1 - probabilities)
         self.diagonal = np.empty(sum(map(len, members)))
-        self.sweepers = {}
+        self.sweepers: dict[int, Any] = {}
         for k, (own, design) in enumerate(zip(members, designs)):
             if len(own):
                 centre = level_inverse is not None and self.curvatures[k].any()

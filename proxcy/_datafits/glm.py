@@ -5,7 +5,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from proxcy._datafits.base import Point
-from proxcy._datafits.in_memory import RowFit, unit_weights
+from proxcy._datafits.in_memory import SampleFit, unit_weights
 from proxcy._datafits.losses import Loss
 from proxcy._designs.base import Design
 from proxcy._kernels.samples import Samples
@@ -23,7 +23,7 @@ class _State(NamedTuple):
     samples: Samples
 
 
-class GLMFit(RowFit):
+class GLMFit(SampleFit):
     """With an intercept, the loss must have a finite minimum over it: both classes, a count > 0."""
 
     def __init__(

@@ -27,7 +27,7 @@ def unit_weights(weights: Array | None, n_samples: int) -> Array:
     return weights / weights.sum()
 
 
-class RowFit(Datafit):
+class SampleFit(Datafit):
     """What least squares and the other losses share. A point's state has
     `weighted_derivatives`: the samples' weights times their losses' derivatives.
     """

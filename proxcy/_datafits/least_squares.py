@@ -6,7 +6,7 @@ import numpy as np
 
 from proxcy import _checks
 from proxcy._datafits.base import Datafit, Point
-from proxcy._datafits.in_memory import RowFit, unit_weights
+from proxcy._datafits.in_memory import SampleFit, unit_weights
 from proxcy._designs.base import Design, shallow_copy
 from proxcy._designs.dense import DenseDesign
 from proxcy._kernels.row_losses import Squares
@@ -28,7 +28,7 @@ def centre(y: Array, weights: Array) -> tuple[Array, Array]:
     return centred, (anchor + drift)[..., 0]
 
 
-class LeastSquaresFit(RowFit):
+class LeastSquaresFit(SampleFit):
     """`y` is float64, and `weights` (or None) are finite, non-negative and not all zero.
 
     Building one makes the first pass over X, which raises `NonFiniteError` if need be.

@@ -9,18 +9,26 @@ from proxcy._datafits.base import Datafit, Point
 from proxcy._datafits.class_descent import ClassSweeper
 from proxcy._datafits.in_memory import unit_weights
 from proxcy._designs.base import Design, shallow_copy
+from proxcy._kernels import softmax
 from proxcy._numerics import costs
+from proxcy._numerics.threads import check_cancelled
 from proxcy._quadratic.matrix_free import MatrixFreeModel
 from proxcy._typing import Array
+
+# The passes over the columns that forming a Hessian takes, besides its products.
+COPIES = 8
+# The rows that it takes at a time, at least: enough to repay the pass over the Hessian.
+FEWEST_ROWS = 512
 
 
 class _Softmax(NamedTuple):
     """Arrays have one row for each class."""
 
     value: float
-    weighted_slopes: Array
+    weighted_derivatives: Array
     probabilities: Array
     losses: Array
+    couplings: Array  # minus the Hessian in the intercepts, without its diagonal
     levels: Array  # the intercepts of the centred design
 
 
@@ -44,7 +52,8 @@ class MultinomialFit(Datafit):
         n, p = design.n_samples, design.n_features
         self.weights, self.fit_intercept = unit_weights(weights, n), fit_intercept
         survey = design.survey(self.weights, np.zeros(n), fit_intercept)
-        self.design, self.labels, self.n_classes = survey.design, labels, n_classes
+        self.design, self.n_classes = survey.design, n_classes
+        self.labels = np.ascontiguousarray(labels, np.intp)
         self.n_samples, self.n_features = n, n_classes * p
         self.classes, self.features = np.divmod(np.arange(self.n_features), p)
         self.means = survey.means if fit_intercept else np.zeros(p)
@@ -63,9 +72,7 @@ class MultinomialFit(Datafit):
         return share * self.design.entries + self.n_classes * (costs.PYTHON_STEP + self.n_samples)
 
     def hessian_cost(self, start: int = 0) -> float:
-        """Each pair of classes takes a product of its own."""
-        pair = self.design.take(self.features[:: max(self.n_classes // 2, 1)])
-        return self.n_classes**2 / 2 * (pair.gram_cost(pair.n_features // 2) + costs.PYTHON_STEP)
+        return super().hessian_cost() + self.n_samples * self.n_features * COPIES
 
     def _members(self) -> list[Array]:
         return [np.flatnonzero(self.classes == k) for k in range(self.n_classes)]
@@ -74,31 +81,19 @@ class MultinomialFit(Datafit):
         probabilities, members = point.state.probabilities, self._members()
         design = self.design.by_columns()
         designs = [design.take(self.features[own]) for own in members]
-        inverse = self._level_inverse(probabilities) if self.fit_intercept else None
+        inverse = self._level_inverse(point.state) if self.fit_intercept else None
         return ClassSweeper(members, designs, self.weights, probabilities, inverse).model()
 
     def _softmax(self, eta: Array, levels: Array) -> _Softmax:
-        seen = self.labels, np.arange(self.n_samples)
-        margins = eta + levels[:, None]
-        margins -= margins[seen]
-        top = margins.max(axis=0)
-        probabilities = np.exp(margins - top)
-        own = probabilities[seen]
-        probabilities[seen] = 0
-        others = probabilities.sum(axis=0)  # kept apart, so that a tiny loss keeps its digits
-        losses = top + np.log1p(own - 1 + others)
-        probabilities[seen] = own
-        probabilities /= own + others
-        slopes = probabilities.copy()
-        slopes[seen] = -others / (own + others)
-        slopes *= self.weights
-        return _Softmax(float(self.weights @ losses), slopes, probabilities, losses, levels)
+        derivatives, probabilities, losses, couplings = softmax.evaluate(
+            eta, levels, self.labels, self.weights
+        )
+        value = float(self.weights @ losses)
+        return _Softmax(value, derivatives, probabilities, losses, couplings, levels)
 
-    def _level_inverse(self, probabilities: Array) -> Array:
+    def _level_inverse(self, state: _Softmax) -> Array:
         """An inverse of the Hessian in the intercepts, on vectors that sum to zero."""
-        hessian = -(probabilities * self.weights) @ probabilities.T
-        np.fill_diagonal(hessian, 0)
-        diagonal = -hessian.sum(axis=1)
+        hessian, diagonal = -state.couplings, state.couplings.sum(axis=1)
         if not diagonal.sum() > 1e-280:
             return np.zeros_like(hessian)
         hessian += np.outer(diagonal / diagonal.sum(), diagonal)
@@ -107,10 +102,10 @@ class MultinomialFit(Datafit):
     def _best_levels(self, eta: Array, levels: Array) -> _Softmax:
         state, reach = self._softmax(eta, levels), 4.0
         for _ in range(200):
-            slopes = state.weighted_slopes.sum(axis=1)
-            step = -self._level_inverse(state.probabilities) @ slopes
+            derivatives = state.weighted_derivatives.sum(axis=1)
+            step = -self._level_inverse(state) @ derivatives
             if not step.any():
-                step = -reach * slopes / max(np.abs(slopes).max(), 1e-300)
+                step = -reach * derivatives / max(np.abs(derivatives).max(), 1e-300)
             size = np.abs(step).max()
             trial = self._softmax(eta, state.levels + step * min(1, reach / max(size, 1e-300)))
             if size < 1e-8:
@@ -124,7 +119,7 @@ class MultinomialFit(Datafit):
     def evaluate(self, coef: Array, near: Point | None = None) -> Point:
         table = np.zeros((self.n_classes, self.design.n_features))
         table[self.classes, self.features] = coef
-        eta = self.design.matmat(table)
+        eta = self.design.matmat(table) if coef.any() else np.zeros((len(table), self.n_samples))
         if not self.fit_intercept:
             state = self._softmax(eta, np.zeros(self.n_classes))
         elif near is None:
@@ -139,30 +134,30 @@ class MultinomialFit(Datafit):
         return Point(state.value, intercept - intercept.mean(), float(magnitude), curvature, state)
 
     def gradient(self, point: Point) -> Array:
-        return self.design.rmatmat(point.state.weighted_slopes)[self.classes, self.features]
+        return self.design.rmatmat(point.state.weighted_derivatives)[self.classes, self.features]
 
     def hessian(self, point: Point, start: int = 0, damping: float = 0.0) -> Array:
-        probabilities = point.state.probabilities
-        members = self._members()
-        hessian = np.empty((self.n_features, self.n_features))
-        mixed = np.zeros((self.n_features, self.n_classes))  # with the intercepts
-        for k, own in enumerate(members):
-            if len(own) == 0:
-                continue
-            design = self.design.take(self.features[own])
-            couplings = self.weights * probabilities[k] * probabilities
-            couplings[k] = 0
-            total = couplings.sum(axis=0)
-            hessian[np.ix_(own, own)] = design.gram(total)
-            mixed[own] = -design.rmatmat(couplings).T
-            mixed[own, k] = -mixed[own].sum(axis=1)
-            for earlier, other in enumerate(members[:k]):
-                if len(other):
-                    both = self.design.take(self.features[np.concatenate([other, own])])
-                    block = -both.gram(couplings[earlier], len(other))[: len(other)]
-                    hessian[np.ix_(other, own)], hessian[np.ix_(own, other)] = block, block.T
+        probabilities, size = point.state.probabilities, self.n_features
+        members = [own for own in self._members() if len(own)]
+        hessian, within = np.zeros((size, size)), [np.zeros((len(own),) * 2) for own in members]
+        mixed = np.zeros((size, self.n_classes))  # with the intercepts
+        roots = np.sqrt(self.weights)
+        # One less each probability, from the others, so that it keeps its digits.
+        rest = (1 - np.eye(self.n_classes)) @ probabilities
+        for rows, block in self.design.row_blocks(max(4 * costs.CACHED_BLOCK // size, FEWEST_ROWS)):
+            check_cancelled()
+            columns = block.T[self.features] * roots[rows]
+            scaled = columns * probabilities[self.classes, rows]
+            hessian -= scaled @ scaled.T
+            mixed -= scaled @ (probabilities[:, rows] * roots[rows]).T
+            for k, own in enumerate(members):
+                within[k] += scaled[own] * rest[self.classes[own[0]], rows] @ columns[own].T
+        for own, block in zip(members, within):
+            hessian[own[:, None], own] = block
+        mixed[np.arange(size), self.classes] = 0
+        mixed[np.arange(size), self.classes] = -mixed.sum(axis=1)
         if self.fit_intercept:
-            hessian -= mixed @ self._level_inverse(probabilities) @ mixed.T
+            hessian -= mixed @ self._level_inverse(point.state) @ mixed.T
         return hessian[:, start:]
 
     def dual_gap(self, point: Point, scale: float) -> float:

@@ -43,7 +43,7 @@ NORMAL_MAD = 1.4826
 
 
 def stacked_losses(loss: Loss, eta: Array) -> Array:
-    return np.array([loss.values(row) for row in np.ascontiguousarray(eta)])
+    return loss.kernel().values(eta)
 
 
 @dataclass(eq=False, repr=False)

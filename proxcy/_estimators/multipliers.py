@@ -66,7 +66,9 @@ def _bound_multipliers(terms: Terms, found: Solutions) -> tuple[Array, Array]:
         if rows is not None:
             on_bounds[some] += found.row_multipliers[some] @ rows.matrix
         balls = found.ball_multipliers[some]
-        batch_gaps.bound_multipliers(coefs[some], on_bounds[some], balls, *terms.arrays, binding[some])
+        batch_gaps.bound_multipliers(
+            coefs[some], on_bounds[some], balls, *terms.arrays, binding[some]
+        )
 
     parallel_map(run, split(len(coefs), coefs.size, grain=3e4, most=64))
     return on_bounds, binding

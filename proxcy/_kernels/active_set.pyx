@@ -276,7 +276,9 @@ cdef class ActiveSet:
                 spend(&self.work, self.factor.size * self.factor.size)
         for at in range(self.n_live):
             j = self.live[at]
-            if self.free[j] > self.inside[j] and self.norms[j] > 0 and is_free(&self.terms, j, self.w[j]):
+            if self.free[j] > self.inside[j] and self.norms[j] > 0 and is_free(
+                &self.terms, j, self.w[j]
+            ):
                 self.entering[count] = j
                 count += 1
         k -= self.factor.size

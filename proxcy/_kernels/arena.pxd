@@ -10,7 +10,7 @@ cdef struct Arena:
 
 
 cdef inline int resize(Arena* arena, void* pointer, Py_ssize_t count) except -1 nogil:
-    """Make the array that `pointer` points to, or NULL, hold `count` entries of 8 bytes or fewer."""
+    """Make the array that `pointer` points to, or NULL, hold `count` entries of up to 8 bytes."""
     cdef void** array = <void**> pointer
     cdef int slot = 0
     while arena.arrays[slot] != array[0]:

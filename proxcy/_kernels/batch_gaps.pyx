@@ -1,4 +1,4 @@
-"""What is left to say of many least-squares points, a row each: their gaps, and bounds' multipliers."""
+"""The values, gaps and bounds' multipliers of many least-squares points, a row each."""
 cimport numpy as cnp
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs

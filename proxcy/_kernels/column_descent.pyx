@@ -28,7 +28,8 @@ cdef Py_ssize_t AHEAD = 3
 cdef class RowPenalty:
     """``sum(weights * d**2) / 2``, where d is how far `values` lie outside their intervals.
 
-    `values` move with ``A w``, and `columns` is A' in C order. `multipliers` is kept at ``weights * d``.
+    `values` move with ``A w``, and `columns` is A' in C order.
+    `multipliers` is kept at ``weights * d``.
     """
 
     def __cinit__(
@@ -50,7 +51,9 @@ cdef class RowPenalty:
             self.values[i] += amount * self.columns[j * self.m + i]
         for i in range(self.m):
             value = self.values[i]
-            self.multipliers[i] = self.weights[i] * (value - clip(value, self.lower[i], self.upper[i]))
+            self.multipliers[i] = (
+                self.weights[i] * (value - clip(value, self.lower[i], self.upper[i]))
+            )
 
 
 @cython.final

@@ -1,7 +1,7 @@
 """Some columns of a `Design`, with its products, for a loop that does not hold the GIL.
 
 A small product runs its kernel directly. A large one takes the GIL and goes through the `Design`,
-which shares it out among threads; the size alone decides, so the bits do not depend on their number.
+which shares it out among threads. The size alone decides, so their number changes no bit.
 """
 cimport cython
 cimport numpy as cnp
@@ -11,7 +11,6 @@ from libc.string cimport memcpy
 from .arena cimport release, resize
 from .arrays cimport doubles, doubles_or_null
 from .gram cimport Panels
-from .matrix_block cimport MatrixBlock
 from .matrix_view cimport Line, line_at, position_at, value_at
 from .products cimport MATVEC, MOMENTS, RMATVEC, Pass, one_pass
 from .vector cimport add_up, axpy, dot, fill
@@ -42,7 +41,7 @@ cdef int store(array, double* out, Py_ssize_t count) except -1:
 
 @cython.final
 cdef class Columns:
-    """Z, the `size` chosen columns of a design. At first all are chosen. `cost` is that of a pass."""
+    """Z, the `size` chosen columns of a design. At first all are. `cost` is that of a pass."""
 
     def __cinit__(self, design):
         self.bind(design)
@@ -82,7 +81,9 @@ cdef class Columns:
         self.reserve(count)
         for j in range(count):
             feature = features[j]
-            self.own_chosen[j] = feature if self.source.chosen == NULL else self.source.chosen[feature]
+            self.own_chosen[j] = (
+                feature if self.source.chosen == NULL else self.source.chosen[feature]
+            )
             self.own_shift[j] = self.source.shift[feature]
             self.own_offset[j] = 0 if self.source_offset == NULL else self.source_offset[feature]
         self.features = features
@@ -139,7 +140,8 @@ cdef class Columns:
         """The cost of `gram`, by the formulas of `costs.dense_gram` and `costs.sparse_gram`."""
         cdef double stored, new, size = self.size
         if not self.block.sparse:
-            return self.cost + self.n_samples * GRAM_PRODUCT * (size * size - <double> first * first) / 2
+            new = (size * size - <double> first * first) / 2
+            return self.cost + self.n_samples * GRAM_PRODUCT * new
         stored = self.stored(0)
         new = self.stored(first)
         return (
@@ -150,7 +152,9 @@ cdef class Columns:
     cdef object view(self, Py_ssize_t first):
         """The columns from `first` on, as a design."""
         if not self.view_is_current:
-            self.cached_view = self.design.take(borrowed(self.features, self.size, cnp.NPY_INTP).copy())
+            self.cached_view = self.design.take(
+                borrowed(self.features, self.size, cnp.NPY_INTP).copy()
+            )
             self.view_is_current = True
         return self.cached_view.take(np.arange(first, self.size)) if first else self.cached_view
 

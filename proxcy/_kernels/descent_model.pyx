@@ -1,8 +1,8 @@
 """Newton's model on the columns of X, minimised by coordinate descent with Anderson acceleration.
 
 Every few sweeps the point jumps towards the combination of the last iterates whose steps cancel
-best (Bertrand and Massias, 2021). The jump keeps the signs, so the model is a parabola along it, and
-its length is found exactly: it can only descend.
+best (Bertrand and Massias, 2021). The jump keeps the signs, so the model is a parabola along it,
+and its length is found exactly: it can only descend.
 """
 cimport cython
 from libc.math cimport INFINITY, fabs, sqrt
@@ -18,7 +18,8 @@ from .working_features cimport WorkingFeatures, push_from_zero
 
 # Sweeps between jumps. A jump costs half a sweep.
 cdef int PERIOD = 3
-# A variable at zero is left out of the sweeps once it is pushed by less than this share of its weight.
+# A variable at zero is left out of the sweeps once it is pushed by less than this share of its
+# weight.
 cdef double RESTING = 0.95
 # Sweeps after which those are visited again.
 cdef int REVISIT = 12
@@ -126,7 +127,7 @@ cdef class DescentModel:
         self.visited = count
 
     cdef double seen_gap(self, WorkingFeatures working, Goal goal) noexcept nogil:
-        """The duality gap if the gradient were as the last sweep met it, which errs on the high side."""
+        """The duality gap if the gradient were as the last sweep met it, which errs high."""
         cdef Py_ssize_t j
         for j in range(self.size):
             if fabs(self.seen[j]) <= goal.noise * working.norms[j] and working.terms.l1[j] == 0:
@@ -147,7 +148,7 @@ cdef class DescentModel:
         self.remembered += 1
 
     cdef bint propose_jump(self, WorkingFeatures working, const double* w) noexcept nogil:
-        """Set `jump` from the shares, summing to one, that give the shortest combination of steps."""
+        """Set `jump` from the shares, summing to one, that combine the steps shortest."""
         cdef int a, b, count = min(self.remembered, MOST_VECTORS)
         cdef Py_ssize_t j, size = self.size
         cdef Py_ssize_t starts[MOST_VECTORS]
@@ -204,7 +205,9 @@ cdef class DescentModel:
             return 0
         length = 1 if curvature <= -derivative else -derivative / curvature
         for j in range(self.size):
-            w[j] = clip(w[j] + length * self.jump[j], working.terms.lower[j], working.terms.upper[j])
+            w[j] = clip(
+                w[j] + length * self.jump[j], working.terms.lower[j], working.terms.upper[j]
+            )
         for i in range(n):
             image[i] += length * weight * moved[i]
         return -length * (derivative + length * curvature / 2)

@@ -65,4 +65,6 @@ cdef inline double logarithm(double x) noexcept nogil:
     memcpy(&exponent, &field, 8)
     field = (bits << 12 >> 12) | (<uint64_t> 1023 << 52)
     memcpy(&mantissa, &field, 8)
-    return (exponent - (4503599627370496.0 + 1023)) * 0.6931471805599453 + log_one_plus(mantissa - 1)
+    return (
+        (exponent - (4503599627370496.0 + 1023)) * 0.6931471805599453 + log_one_plus(mantissa - 1)
+    )

@@ -1,4 +1,4 @@
-"""The separable terms' share of the duality gap at w, for a dual point that gives the gradient v."""
+"""The separable terms' share of the duality gap at w, for a dual point with the gradient v."""
 from libc.float cimport DBL_EPSILON
 from libc.math cimport INFINITY, fabs
 
@@ -38,7 +38,9 @@ cdef inline Gaps separable_gaps(
     for i in range(found):
         j = unsettled[i]
         weight = alpha * h.l1[j]
-        if scale * fabs(v[j]) > weight > 0 and (w[j] < h.upper[j] if v[j] < 0 else w[j] > h.lower[j]):
+        if scale * fabs(v[j]) > weight > 0 and (
+            w[j] < h.upper[j] if v[j] < 0 else w[j] > h.lower[j]
+        ):
             scale = feasible_scale(weight, v[j])
     for i in range(found):
         j = unsettled[i]

@@ -143,7 +143,9 @@ def add_dense(MatrixBlock tile not None, cnp.ndarray roots, Py_ssize_t start, cn
         packed.add_gram(scale, start, total, p)
 
 
-def add_cross(MatrixBlock vectors not None, MatrixBlock tile not None, cnp.ndarray weights, cnp.ndarray out):
+def add_cross(
+    MatrixBlock vectors not None, MatrixBlock tile not None, cnp.ndarray weights, cnp.ndarray out
+):
     """Add ``vectors' diag(weights) tile`` to C-ordered `out`. The two cover the same rows."""
     cdef Py_ssize_t m = vectors.width, p = tile.width, top = tile.top, end, i, j, left, right
     cdef double* total = doubles(out, m * p)
@@ -192,8 +194,8 @@ def add_sparse(
 ):
     """Add ``tile' diag(weights) Y`` to C-ordered `out`, but for what `mirror` fills.
 
-    Y is given by its sorted `rows`, with 32-bit positions. The tile's first column is column `first`
-    of Y, which is negative for one that comes before all of those.
+    Y is given by its sorted `rows`, with 32-bit positions. The tile's first column is column
+    `first` of Y, which is negative for one that comes before all of those.
     """
     cdef const double* w = doubles(weights, tile.bottom)
     cdef double* total = doubles(out, tile.width * rows.size)

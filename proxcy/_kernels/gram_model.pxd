@@ -16,8 +16,11 @@ cdef class GramModel:
     cdef void forget(self) noexcept nogil
     cdef double growth_cost(self, WorkingFeatures working, Py_ssize_t first) noexcept nogil
     cdef int reserve(self, Py_ssize_t size) except -1 nogil
-    cdef int complete(self, WorkingFeatures working, const double* weights, bint centre) except -1 nogil
+    cdef int complete(
+        self, WorkingFeatures working, const double* weights, bint centre
+    ) except -1 nogil
     cdef void keep(self, const Py_ssize_t* kept, Py_ssize_t count) noexcept nogil
     cdef int solve(
-        self, WorkingFeatures working, double* w, double* gradient, double accuracy, double magnitude
+        self, WorkingFeatures working, double* w, double* gradient, double accuracy,
+        double magnitude,
     ) except -1 nogil

@@ -55,12 +55,17 @@ cdef class GramModel:
         resize(&self.arena, &self.entries, stride * stride)
         resize(&self.arena, &self.drift, stride)
         for j in range(self.size - 1, 0, -1):
-            memmove(self.entries + j * stride, self.entries + j * self.stride, self.size * sizeof(double))
+            memmove(
+                self.entries + j * stride, self.entries + j * self.stride,
+                self.size * sizeof(double),
+            )
         self.stride = stride
         with gil:
             return self.solver.allocate(stride)
 
-    cdef int complete(self, WorkingFeatures working, const double* weights, bint centre) except -1 nogil:
+    cdef int complete(
+        self, WorkingFeatures working, const double* weights, bint centre
+    ) except -1 nogil:
         """Add the members that the block lacks, under the sample `weights` that it was begun with.
 
         With `centre`, the columns' means under those weights are taken out, as an intercept would.
@@ -75,7 +80,9 @@ cdef class GramModel:
             working.columns.rmatvec(weights, old, self.drift)
             for j in range(old, size):
                 self.drift[j] /= total
-        working.columns.gram(weights, self.drift if centre else NULL, old, self.entries, self.stride)
+        working.columns.gram(
+            weights, self.drift if centre else NULL, old, self.entries, self.stride
+        )
         left = old
         while left < size:
             for i in range(min(left + MIRRORED, size)):
@@ -86,7 +93,7 @@ cdef class GramModel:
         return 0
 
     cdef void keep(self, const Py_ssize_t* kept, Py_ssize_t count) noexcept nogil:
-        """Follow the working set as it keeps only these members. The factor keeps those that stay."""
+        """Follow the working set as it keeps only these members. So does the factor."""
         cdef Py_ssize_t i, j, at, old = self.size
         cdef Py_ssize_t* moved_to = self.solver.entering
         while count and kept[count - 1] >= old:
@@ -112,7 +119,8 @@ cdef class GramModel:
             self.solver.inside[self.solver.factor.members[at]] = True
 
     cdef int solve(
-        self, WorkingFeatures working, double* w, double* gradient, double accuracy, double magnitude
+        self, WorkingFeatures working, double* w, double* gradient, double accuracy,
+        double magnitude,
     ) except -1 nogil:
         """As `ActiveSet.solve`, under the working set's terms."""
         self.solver.n = self.size

@@ -112,7 +112,8 @@ cdef class Lagrangian:
         `w` and `multipliers` are updated in place, and `gradient`, which is the quadratic's at
         `w`, is overwritten. Returns for each problem the smallest pivot of its support, relative
         to the diagonal, which is small when that is ill-conditioned; or 0 if it was not solved.
-        Also returns the number of sweeps and Newton steps that each took. `singly` is `ActiveSet`'s.
+        Also returns the number of sweeps and Newton steps that each took.
+        `singly` is `ActiveSet`'s.
         """
         cdef Py_ssize_t k, count = length(magnitudes), n = self.n, m = self.m
         cdef double* points = doubles(w, count * n)

@@ -13,7 +13,9 @@ cdef class MatrixBlock:
     cdef object owners
 
 
-cdef inline Line column_of(MatrixBlock tile, Py_ssize_t j, Py_ssize_t top, Py_ssize_t end) noexcept nogil:
+cdef inline Line column_of(
+    MatrixBlock tile, Py_ssize_t j, Py_ssize_t top, Py_ssize_t end
+) noexcept nogil:
     """Rows ``top:end`` of column j, or all of a sparse one."""
     cdef Line line = line_at(tile.lines, tile.left + j if tile.chosen == NULL else tile.chosen[j])
     return line if tile.sparse else segment(line, top, end)

@@ -38,6 +38,7 @@ arithmetic_kernels = [
   'row_losses',
   'samples',
   'screening',
+  'softmax',
   'total_variation',
 ]
 kernel_headers = [

@@ -186,7 +186,7 @@ cdef class NewtonLoop:
         return statuses[: k + 1], results[: k + 1].T
 
     cdef Py_ssize_t iterations(self) noexcept nogil:
-        """One round may finish least squares whatever it takes, so there the block's steps count."""
+        """One round may finish least squares whatever it takes, so the block's steps count."""
         cdef Py_ssize_t steps = self.stepper.block.solver.steps if self.stepper.quadratic else 0
         return steps if self.n_iter < steps < self.max_iter else self.n_iter
 
@@ -203,7 +203,7 @@ cdef class NewtonLoop:
                 out[self.working.features[j]] = self.working.coef[j]
 
     cdef int run(self, bint forecast, double ratio) except -1 nogil:
-        """Rounds at the working set's alpha. The first may rest on a `forecast` instead of a check."""
+        """Rounds at the working set's alpha. The first may rest on a `forecast`, not a check."""
         cdef double objective, least_gap = INFINITY, tightness = 1
         cdef Py_ssize_t admitted = 0
         cdef int idle = 0
@@ -266,7 +266,9 @@ cdef class NewtonLoop:
         for _step in range(steps if self.working.size else 0):
             self.stepper.update_gradient()
             self.judge(NONE_OUTSIDE, share, &verdict)
-            if verdict.gap <= verdict.target or not self.stepper.step(verdict.target, accuracy, rough):
+            if verdict.gap <= verdict.target or not self.stepper.step(
+                verdict.target, accuracy, rough
+            ):
                 break
             if self.stepper.work > self.polled_at + POLL:
                 self.polled_at = self.stepper.work
@@ -301,7 +303,9 @@ cdef class NewtonLoop:
         """The duality gap as `certify` finds it, against `share` of the gap that `tol` allows."""
         cdef double value = self.stepper.value, separable
         verdict.objective = value + self.working.penalty(self.working.coef)
-        verdict.target = share * max(self.tol * verdict.objective, self.round_off(verdict.objective))
+        verdict.target = share * max(
+            self.tol * verdict.objective, self.round_off(verdict.objective)
+        )
         verdict.strict = True
         if self.working.capacity > self.capacity:
             self.capacity = self.working.capacity
@@ -318,7 +322,9 @@ cdef class NewtonLoop:
         if not separable <= verdict.target:
             separable = min(separable, self.forgiven(gaps.scale, verdict.gap) + outside.unweighted)
             verdict.strict = not separable <= verdict.target
-        verdict.gap = min(verdict.gap, separable + self.loss_share(gaps.scale, verdict.target - separable))
+        verdict.gap = min(
+            verdict.gap, separable + self.loss_share(gaps.scale, verdict.target - separable)
+        )
         return 0
 
     cdef double round_off(self, double objective) noexcept nogil:
@@ -339,7 +345,9 @@ cdef class NewtonLoop:
             any_free |= free
         if not any_free:
             return INFINITY
-        cdef double curvature = self.samples.sums.curvature if self.samples.sums.curvature > 0 else 1
+        cdef double curvature = (
+            self.samples.sums.curvature if self.samples.sums.curvature > 0 else 1
+        )
         cdef RoundOff round_off = RoundOff(
             self.free_norms, NULL, self.stepper.magnitude(), NOISE, DBL_EPSILON * curvature
         )

@@ -116,13 +116,15 @@ cdef class Stepper:
         cdef Py_ssize_t first = self.working.differentiated
         if first < self.working.size:
             self.update_samples()
-            self.working.columns.rmatvec(self.samples.weighted_derivatives, first, self.working.gradient)
+            self.working.columns.rmatvec(
+                self.samples.weighted_derivatives, first, self.working.gradient
+            )
             self.working.differentiated = self.working.size
             self.gradient_from_gram &= first > 0
         return 0
 
     cdef int prune(self, const double* gradient, double near) except -1 nogil:
-        """Let go of idle members. Those in the block are paid for, and stay until they are its bulk."""
+        """Let go of idle members. Those in a block that is in use stay until they are its bulk."""
         cdef Py_ssize_t count = self.working.mark_wanted(gradient, near)
         if not self.on_block or self.working.size > 2 * count + self.working.batch:
             self.block.keep(self.working.kept, count)
@@ -131,7 +133,7 @@ cdef class Stepper:
         return 0
 
     cdef int extrapolate(self, double ratio) except -1 nogil:
-        """Go on by `ratio` times the move since the last call, keeping the signs, if that is better.
+        """Go on by `ratio` times the move since the last call, keeping the signs, if that helps.
 
         A path is piecewise linear in alpha, or nearly so. Least squares on a block needs no guess.
         """
@@ -163,7 +165,9 @@ cdef class Stepper:
 
     cdef double sweep_cost(self) noexcept nogil:
         cdef double passes = SWEEP + (TURNING if self.working.columns.block.by_rows else 0)
-        return passes * self.working.columns.cost + COORDINATE * self.working.size + self.samples.size
+        return (
+            passes * self.working.columns.cost + COORDINATE * self.working.size + self.samples.size
+        )
 
     cdef double expected_sweeps(self, bint rough) noexcept nogil:
         if rough or not self.quadratic:
@@ -214,7 +218,8 @@ cdef class Stepper:
         else:
             self.solve_by_descent(gap, rough or not self.quadratic)
         self.settled = self.working.size
-        if self.quadratic and on_block and GRAM_ROUND_OFF * self.magnitude() ** 2 < self.tol * self.value:
+        cdef bint resolved = GRAM_ROUND_OFF * self.magnitude() ** 2 < self.tol * self.value
+        if self.quadratic and on_block and resolved:
             self.move_by_gram()
             return True
         length = self.search_line()
@@ -256,7 +261,9 @@ cdef class Stepper:
     cdef int solve_by_descent(self, double gap, bint rough) except -1 nogil:
         cdef double cost = self.sweep_cost()
         cdef double expected = self.expected_sweeps(rough), size = self.working.size
-        cdef double budget = self.block.growth_cost(self.working, self.block.size) - self.descent_loss
+        cdef double budget = (
+            self.block.growth_cost(self.working, self.block.size) - self.descent_loss
+        )
         cdef Goal goal
         goal.gap = gap
         goal.value = self.value
@@ -268,9 +275,13 @@ cdef class Stepper:
         cdef double sweeps = self.descent.sweeps
         self.sweeps += sweeps
         self.work += sweeps * cost
-        self.descent_loss += max(sweeps * cost - self.block_solve * size * size - self.upkeep(), 0.0)
+        self.descent_loss += max(
+            sweeps * cost - self.block_solve * size * size - self.upkeep(), 0.0
+        )
         # A solve that was cut short is taken to be half done.
-        sweeps = max(expected + LEARNING * (sweeps - expected) if solved else 2 * sweeps, FEWEST_SWEEPS)
+        sweeps = max(
+            expected + LEARNING * (sweeps - expected) if solved else 2 * sweeps, FEWEST_SWEEPS
+        )
         if rough:
             self.rough_sweeps = sweeps
         else:
@@ -278,7 +289,7 @@ cdef class Stepper:
         return solved
 
     cdef void move_by_gram(self) noexcept nogil:
-        """Least squares is its own model, so the model's gradient and decrease are the true ones."""
+        """Least squares is its own model, so that gives the true gradient and decrease."""
         cdef Py_ssize_t j
         cdef double change = 0
         for j in range(self.working.size):
@@ -301,8 +312,12 @@ cdef class Stepper:
         cdef double* point = self.trial
         cdef double penalty = self.working.penalty(coef), length = 1, level = self.samples.level
         cdef double objective = self.value + penalty, fall = penalty - self.working.penalty(point)
-        cdef double curvature = self.samples.sums.curvature if self.samples.sums.curvature > 0 else 1
-        cdef double round_off = NOISE * (objective + self.magnitude() * sqrt(self.value / curvature))
+        cdef double curvature = (
+            self.samples.sums.curvature if self.samples.sums.curvature > 0 else 1
+        )
+        cdef double round_off = (
+            NOISE * (objective + self.magnitude() * sqrt(self.value / curvature))
+        )
         cdef bint moves = True
         for j in range(size):
             fall -= self.working.gradient[j] * (point[j] - coef[j])
@@ -346,9 +361,12 @@ cdef class Stepper:
                 weight = 1 / self.working.norms[j]
                 error += ((gradient[j] - self.model_gradient[j]) * weight) ** 2
                 change += ((self.model_gradient[j] - before[j]) * weight) ** 2
-        share = clip(1 - log(error / change) / log(FRESH_ERROR * FRESH_ERROR), 0.0, 1.0) if error > 0 else 0
+        share = clip(
+            1 - log(error / change) / log(FRESH_ERROR * FRESH_ERROR), 0.0, 1.0
+        ) if error > 0 else 0
         self.wasted += share * (
-            2 * self.working.columns.cost + 3 * LOSS * self.samples.size + self.block_solve * size * size
+            2 * self.working.columns.cost + 3 * LOSS * self.samples.size
+            + self.block_solve * size * size
         )
         cdef double cost = self.block.growth_cost(self.working, 0)
         # A single small fit gets Newton's quadratic convergence, and so more digits than it asks.

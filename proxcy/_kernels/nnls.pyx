@@ -5,7 +5,7 @@ SciPy's ``nnls`` holds the GIL and cannot see Ctrl-C, and before 1.15 failed on 
 cimport cython
 cimport numpy as cnp
 from libc.float cimport DBL_EPSILON
-from libc.math cimport fabs
+from libc.math cimport INFINITY, fabs
 from libc.string cimport memcpy, memset
 from scipy.linalg.cython_blas cimport dgemv, dnrm2, drot, dswap, dtrsv
 from scipy.linalg.cython_lapack cimport dlarf, dlarfg, dlartg
@@ -39,6 +39,11 @@ cdef class Tableau:
         dswap(&self.m, self.at(0, i), &ONE, self.at(0, j), &ONE)
         self.x[i], self.x[j] = self.x[j], self.x[i]
         self.order[i], self.order[j] = self.order[j], self.order[i]
+
+    cdef double residual(self) noexcept nogil:
+        """Its norm at the minimum over the free variables."""
+        cdef int rows = self.m - self.free
+        return dnrm2(&rows, self.at(self.free, self.n), &ONE)
 
     cdef bint admit(self) noexcept nogil:
         """Free the steepest variable that is independent of the others and would rise, if any."""
@@ -111,8 +116,8 @@ def solve(system, target):
     """The x >= 0 that minimises ``norm(system @ x - target)``."""
     cdef Tableau tableau = Tableau()
     cdef Py_ssize_t m = len(target), n = system.shape[1]
-    cdef Py_ssize_t left = 30 * n + 100  # The method is finite, so only a cycle takes this many.
-    cdef double work = 0
+    cdef Py_ssize_t idle = 0
+    cdef double residual, least = INFINITY, work = 0
     cdef bint settled = True
     tableau.m, tableau.n = system.shape
     entries, x, order = np.empty((m, n + 1), order="F"), np.zeros(n), np.arange(n, dtype=np.intp)
@@ -122,9 +127,12 @@ def solve(system, target):
     tableau.order = indices(order, n)
     tableau.scratch, tableau.reflector = doubles(room, n), doubles(room, n + m) + n
     with nogil:
-        while left and (not settled or tableau.admit()):
+        # Each minimum is below the last, so a long run without a new low is a cycle on round-off.
+        while not settled or (idle <= n and tableau.admit()):
             spend(&work, 6.0 * m * n)
-            settled, left = tableau.advance(), left - 1
-    if not left:
-        raise RuntimeError("Round-off keeps non-negative least squares from ending; rescale it.")
+            settled = tableau.advance()
+            if settled:
+                residual = tableau.residual()
+                idle = 0 if residual < least * (1 - 4 * DBL_EPSILON) else idle + 1
+                least = min(least, residual)
     return x[np.argsort(order)]

@@ -211,7 +211,9 @@ def copy(MatrixBlock tile not None, cnp.ndarray out):
             copy_lines(tile, <double*> NULL, to)
 
 
-cdef void turn_rows(MatrixBlock tile, floating* _type, double* out, Py_ssize_t stride) noexcept nogil:
+cdef void turn_rows(
+    MatrixBlock tile, floating* _type, double* out, Py_ssize_t stride
+) noexcept nogil:
     """A few rows at a time, so that each cache line is read once and written whole."""
     cdef Py_ssize_t i, j, at, count, top = tile.top
     cdef const floating* rows[TURNED]

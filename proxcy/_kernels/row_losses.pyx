@@ -1,6 +1,7 @@
 """The losses with one linear predictor ``eta`` a sample, in loops that vectorise.
 
-A new one subclasses `RowLoss` and fills in values and derivatives. `_datafits/losses.py` states each.
+A new one subclasses `RowLoss` and fills in values and derivatives.
+`_datafits/losses.py` states each.
 """
 cimport numpy as cnp
 from libc.math cimport fabs
@@ -58,8 +59,15 @@ cdef class RowLoss:
         return 0
 
     def values(self, eta):
-        eta, out = _vector(eta), np.empty(self.size)
-        self.fill_values(0, self.size, doubles(eta, self.size), doubles(out, 0))
+        """For one predictor, or for each of a stack."""
+        eta = _vector(eta)
+        out = np.empty(eta.shape)
+        cdef Py_ssize_t k, n = self.size, count = eta.size // max(n, 1)
+        cdef const double* given = doubles(eta, max(count, 1) * n)
+        cdef double* result = doubles(out, 0)
+        with nogil:
+            for k in range(count):
+                self.fill_values(0, n, given + k * n, result + k * n)
         return out
 
     def derivatives(self, eta):

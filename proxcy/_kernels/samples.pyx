@@ -41,7 +41,9 @@ cdef bint advance(LevelSearch* search, double derivative, double curvature) noex
     cdef double step, width, level = search.level
     if not fabs(derivative) > 0:
         return False
-    if fabs(derivative) <= max(LINEAR_STEP * search.unit, 2 * DBL_EPSILON * fabs(level)) * curvature:
+    if fabs(derivative) <= max(
+        LINEAR_STEP * search.unit, 2 * DBL_EPSILON * fabs(level)
+    ) * curvature:
         search.last_step = -derivative / curvature
         return False
     if derivative > 0:
@@ -174,10 +176,12 @@ cdef class Samples:
         return 0
 
     cdef double predicted_level(self, const double* image) noexcept nogil:
-        """The best level for another image, to first order: it keeps eta's mean under the Hessian."""
+        """The best level for another image, to first order: it keeps eta's weighted mean."""
         if not (self.fit_intercept and self.sums.curvature > 0):
             return self.level
-        cdef double moved = difference_dot(self.size, self.weights, self.curvatures, self.eta, image)
+        cdef double moved = difference_dot(
+            self.size, self.weights, self.curvatures, self.eta, image
+        )
         cdef Py_ssize_t i
         for i in range(0 if self.offset == NULL else self.size):
             moved -= self.weights[i] * self.curvatures[i] * self.offset[i]

@@ -110,7 +110,9 @@ cdef class Screen:
             total_share += fabs(shares[k])
         for i in range(n):
             self.weighted[i] = samples.weights[i] * self.remainder[i]
-        return sqrt(dot(n, self.weighted, self.remainder)) + ROUND_OFF * total_share * self.magnitude
+        return (
+            sqrt(dot(n, self.weighted, self.remainder)) + ROUND_OFF * total_share * self.magnitude
+        )
 
     cdef Py_ssize_t list_suspects(self, WorkingFeatures working, double radius) noexcept nogil:
         """List the features outside the working set that the bound does not clear."""
@@ -150,7 +152,9 @@ cdef class Screen:
             resize(&self.arena, &self.gradients[self.count], p)
             self.count += 1
         for k in range(self.count - 1, 0, -1):
-            self.derivatives[k], self.derivatives[k - 1] = self.derivatives[k - 1], self.derivatives[k]
+            self.derivatives[k], self.derivatives[k - 1] = (
+                self.derivatives[k - 1], self.derivatives[k]
+            )
             self.gradients[k], self.gradients[k - 1] = self.gradients[k - 1], self.gradients[k]
             for i in range(self.count - 1, 0, -1):
                 self.products[k * MOST_VECTORS + i] = self.products[(k - 1) * MOST_VECTORS + i - 1]
@@ -162,7 +166,7 @@ cdef class Screen:
         return 0
 
     cdef int extrapolate(self, double ratio) except -1 nogil:
-        """Turn `gradient` into a forecast: move it by `ratio` times its change since the last call."""
+        """Make `gradient` a forecast: add `ratio` times its change since the last call."""
         cdef Py_ssize_t j, p = self.whole.size
         cdef double present
         if self.previous == NULL:

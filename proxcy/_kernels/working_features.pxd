@@ -64,7 +64,7 @@ cdef class WorkingFeatures:
 
 
 cdef inline double push_from_zero(Separable* h, Py_ssize_t j, double gradient) noexcept nogil:
-    """How hard the gradient pushes a variable away from zero, in a direction that its bounds allow."""
+    """How hard the gradient pushes a variable away from zero, where its bounds allow."""
     cdef double up = -gradient if h.upper[j] > 0 else -1e308
     cdef double down = gradient if h.lower[j] < 0 else -1e308
     return up if up > down else down

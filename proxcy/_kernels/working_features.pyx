@@ -23,7 +23,8 @@ cdef double LEAST_FALL = 0.8
 cdef double LEAST_CONTINUATION = 1.2
 # A round admits at most this share of the support, or a batch if that is more.
 cdef double GROWTH = 0.5
-# A batch is the root of this multiple of the features, and at most n or LEAST_BATCH if that is more.
+# A batch is the root of this multiple of the features, and at most n or LEAST_BATCH if that is
+# more.
 cdef double BATCH = 8
 cdef Py_ssize_t LEAST_BATCH = 96
 # Features that nearly violate optimality are admitted too: this many, plus so many a violator.
@@ -212,7 +213,9 @@ cdef class WorkingFeatures:
             else:
                 found.unweighted += gap
             if self.all_norms[feature] > 0:
-                found.residual = max(found.residual, (self.keys[i] - weight) / self.all_norms[feature])
+                found.residual = max(
+                    found.residual, (self.keys[i] - weight) / self.all_norms[feature]
+                )
         return 0
 
     cdef double continuation(self, const double* gradient, double last) except -1 nogil:
@@ -304,7 +307,9 @@ cdef class WorkingFeatures:
         for j in range(self.size):
             self.kept[count] = j
             count += self.fixed or self.coef[j] != 0 or (
-                push_from_zero(&self.terms, j, gradient[self.features[j]]) >= near * self.terms.l1[j]
+                push_from_zero(
+                    &self.terms, j, gradient[self.features[j]]
+                ) >= near * self.terms.l1[j]
             )
         return count
 

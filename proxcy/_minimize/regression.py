@@ -215,7 +215,9 @@ def _continued(fit: Datafit, terms: Terms, options: Options, first: Solution) ->
     return select.solve(fit, terms, options, first.coef, first.multipliers).after(first)
 
 
-def _result(g: Summand, h: Summand, A: Any, fit: Datafit, terms: Terms, factor: float, found: Solution) -> Result:
+def _result(
+    g: Summand, h: Summand, A: Any, fit: Datafit, terms: Terms, factor: float, found: Solution
+) -> Result:
     """The solution in the units of the user's functions."""
     x, proof = found.coef + 0.0, found.certificate
     if A is None and proof.feasible and h(x) == np.inf:

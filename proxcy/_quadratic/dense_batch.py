@@ -78,7 +78,9 @@ class BatchModel:
             self._rival = self._lagrangian.spent / start
         while self._pivoting is not None and start < count:
             size = max(self._tried, TRIAL) if self._tried < LONGEST_TRIAL else count
-            self._by_pivoting(self._pivoting, batch, slice(start, start := min(start + size, count)))
+            self._by_pivoting(
+                self._pivoting, batch, slice(start, start := min(start + size, count))
+            )
         self._by_active_set(batch, np.flatnonzero(batch.pivots == 0))
         self._by_active_set(batch, np.flatnonzero(batch.pivots <= LEAST_PIVOT), singly=True)
         multipliers = self.lifting.exact_multipliers(batch.multipliers, batch.w)
@@ -90,7 +92,7 @@ class BatchModel:
         before = pivoting.spent
         pivots[:], steps[:] = pivoting.solve(linear - self._shift, magnitudes, w, multipliers)
         self._tried += len(w)
-        spent = (pivoting.spent - before) / max(np.count_nonzero(pivots), 1)
+        spent = (pivoting.spent - before) / (int(np.count_nonzero(pivots)) or 1)
         if spent > self._rival * max(LONGEST_TRIAL / self._tried, 1) ** 0.5:
             self._pivoting = None
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from proxcy._certificates.gap import certify
 from proxcy._datafits.base import Datafit, Point
-from proxcy._datafits.in_memory import RowFit
+from proxcy._datafits.in_memory import SampleFit
 from proxcy._kernels.newton_loop import NewtonLoop, Status
 from proxcy._kernels.newton_step import Stepper
 from proxcy._kernels.screening import Screen
@@ -40,11 +40,21 @@ REFERENCES_A_FIT, REFERENCES_A_PATH = 3, 6
 BLOCK_BYTES = 48
 # Below this condition number of the unpenalised columns, a gradient at round-off hides no fall.
 WELL_CONDITIONED = 1e6
+# Below this one, a Gram matrix gives the coefficients to within a few units of round-off.
+NO_DIGITS_LOST = 100
+# The overhead of the Python loop on a small problem.
+SPARED = 5 * costs.PYTHON_STEP
 
 
-def takes(fit: Datafit, terms: Terms, options: Options) -> TypeGuard[RowFit]:
+def _is_plain(fit: Datafit, terms: Terms, options: Options) -> TypeGuard[SampleFit]:
+    return (
+        isinstance(fit, SampleFit) and terms.separable and not (options.verbose or options.callback)
+    )
+
+
+def takes(fit: Datafit, terms: Terms, options: Options) -> TypeGuard[SampleFit]:
     """Whether the loop can solve this problem, and prove its answer without QR."""
-    if not (isinstance(fit, RowFit) and terms.separable) or options.verbose or options.callback:
+    if not _is_plain(fit, terms, options):
         return False
     if not fit.quadratic or terms.l1.all():
         return True
@@ -62,7 +72,19 @@ def takes(fit: Datafit, terms: Terms, options: Options) -> TypeGuard[RowFit]:
     )
 
 
-def solve(fit: RowFit, terms: Terms, options: Options, coef: Array | None) -> Solution:
+def gives_all_digits(fit: Datafit, terms: Terms, options: Options) -> TypeGuard[SampleFit]:
+    """Whether the loop can solve least squares without an L1 penalty as accurately as QR would.
+
+    That takes a Gram matrix to learn, which must cost less than the Python loop's own overhead.
+    """
+    if not (_is_plain(fit, terms, options) and fit.hessian_cost() < SPARED):
+        return False
+    if fit.n_features > FEW or not fit.norms.all():
+        return False
+    return DenseModel(fit.design.gram(fit.weights)).whole_condition() < NO_DIGITS_LOST
+
+
+def solve(fit: SampleFit, terms: Terms, options: Options, coef: Array | None) -> Solution:
     """The loop's point, as `certify` judges it. It is STALLED if the loop could not finish."""
     # The multiplier of a bound at zero is read from the gradient, so no estimate of that will do.
     exact = not (terms.lower.all() and terms.upper.all())
@@ -84,7 +106,7 @@ def solve(fit: RowFit, terms: Terms, options: Options, coef: Array | None) -> So
 
 
 def follow(
-    fit: RowFit,
+    fit: SampleFit,
     terms: Terms,
     alphas: Array,
     options: Options,
@@ -116,7 +138,7 @@ def follow(
     return done, last
 
 
-def _make_exact(fit: RowFit, terms: Terms, tol: float, path: Solutions, k: int) -> None:
+def _make_exact(fit: SampleFit, terms: Terms, tol: float, path: Solutions, k: int) -> None:
     point = fit.evaluate(path.coefs[k])
     found = _judged(fit, terms, path.coefs[k], point, fit.gradient(point), tol)
     found.n_iter = path.n_iters[k]
@@ -125,7 +147,7 @@ def _make_exact(fit: RowFit, terms: Terms, tol: float, path: Solutions, k: int) 
 
 
 def _judged(
-    fit: RowFit, terms: Terms, coef: Array, point: Point, gradient: Array, tol: float
+    fit: SampleFit, terms: Terms, coef: Array, point: Point, gradient: Array, tol: float
 ) -> Solution:
     proof = certify(fit, terms, coef, point, gradient, Multipliers(), tol)
     return Solution(coef, point.intercept, gradient, Multipliers(), proof, METHOD, 0, CONVERGED)
@@ -136,7 +158,7 @@ class _Run:
 
     def __init__(
         self,
-        fit: RowFit,
+        fit: SampleFit,
         terms: Terms,
         options: Options,
         coef: Array | None,
@@ -165,7 +187,9 @@ class _Run:
         )
 
 
-def _first_features(fit: RowFit, terms: Terms, coef: Array, gradient: Array, solves: int) -> Array:
+def _first_features(
+    fit: SampleFit, terms: Terms, coef: Array, gradient: Array, solves: int
+) -> Array:
     """Those that are not zero or that nothing holds there, or all if choosing would not pay."""
     p = fit.n_features
     if p <= FEW:

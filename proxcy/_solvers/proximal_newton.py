@@ -354,7 +354,7 @@ def solve(
     coef: Array | None = None,
     multipliers: Multipliers | None = None,
 ) -> Solution:
-    # Without an L1 penalty, least squares is refined to QR's accuracy, which the loop does not do.
+    # Without an L1 penalty, least squares is refined to QR's accuracy, which the loop seldom has.
     if (terms.l1.any() or not fit.quadratic) and compiled_newton.takes(fit, terms, options):
         first = compiled_newton.solve(fit, terms, options, coef)
         if first.status != STALLED:
@@ -362,6 +362,10 @@ def solve(
         left = max((options.max_iter or MAX_ITER) - first.n_iter, 1)
         rest = ProximalNewton(fit, terms, first.coef).solve(terms, replace(options, max_iter=left))
         return rest.after(first)
+    if fit.quadratic and compiled_newton.gives_all_digits(fit, terms, options):
+        first = compiled_newton.solve(fit, terms, replace(options, tol=0.0), coef)
+        if first.converged:
+            return replace(first, skip_qr_check=True, condition=compiled_newton.NO_DIGITS_LOST)
     if coef is None and support_guess.pays(fit, terms):
         fit = fit.by_columns()
         coef, multipliers = support_guess.guess(fit, terms)

@@ -10,7 +10,7 @@ import numpy as np
 
 from proxcy import _checks
 from proxcy._datafits.base import Datafit, Point
-from proxcy._datafits.in_memory import ImplicitRoot, RowFit
+from proxcy._datafits.in_memory import ImplicitRoot, SampleFit
 from proxcy._kernels import banded
 from proxcy._numerics import linalg, memory
 from proxcy._numerics.conjugate_gradients import Product, conjugate_gradients
@@ -56,7 +56,7 @@ def cheapest_hessian(fit: Datafit, point: Point, damping: float, low_rank: bool 
     n, p, entries = fit.n_samples, fit.n_features, fit.pass_cost()
     wide = p > max(2 * n, SMALL // 2)
     if fit.local and low_rank and wide and n * p <= 2 * entries + FREE_ENTRIES:
-        if ROOT_COPIES * 8 * n * p > memory.SMALL_COPY and isinstance(fit, RowFit):
+        if ROOT_COPIES * 8 * n * p > memory.SMALL_COPY and isinstance(fit, SampleFit):
             if memory.fits(16.0 * n * n):
                 return Hessian(root=fit.implicit_root(point))
         elif memory.fits(ROOT_COPIES * 8 * n * p):

@@ -118,10 +118,19 @@ def _solve_on_gram(
             gradients = np.empty(coefs.shape) if found.gradients is None else found.gradients[rows]
             values, sizes = batch_gaps.evaluate(coefs, gram, cross, lengths, fit.norms, gradients)
             objectives, gaps, targets = certify_lifted(
-                lifting, variables, multipliers, values, lifting.covector(gradients), norms, sizes, tol
+                lifting,
+                variables,
+                multipliers,
+                values,
+                lifting.covector(gradients),
+                norms,
+                sizes,
+                tol,
             )
             if len(doubtful := np.flatnonzero(pivots <= LEAST_PIVOT)):
-                points = (part[doubtful] for part in (coefs, gradients, multipliers, lengths, objectives))
+                points = (
+                    part[doubtful] for part in (coefs, gradients, multipliers, lengths, objectives)
+                )
                 gaps[doubtful] = np.where(gaps[doubtful] < np.inf, reach.gaps(*points), np.inf)
             proved[rows] = (gaps <= targets) & (steps <= (options.max_iter or np.inf))
             if len(doubtful) and can_reach_a_vertex(terms):  # which takes a solve of its own

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.optimize import lsq_linear
 from sklearn.base import clone
 
 from proxcy import ConstrainedLeastSquares
@@ -84,3 +85,24 @@ def test_collinear_spectra_are_proved_together_and_honestly(keywords, duplicate,
 
     excess = objectives(model.coef_[:20]) - objectives(alone)
     assert (excess <= model.dual_gap_[:20] + 1e-16).all()
+
+
+@pytest.mark.parametrize("n, p", [(60, 8), (60, 30), (30, 70)])
+@pytest.mark.parametrize("noise", [0, 0.1])
+@pytest.mark.parametrize("bounds", [None, (0, None), (0, 0.3)])
+def test_copies_and_exact_fits_need_no_solve_of_their_own(n, p, noise, bounds, monkeypatch):
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n, p)) + rng.standard_normal((n, 1))
+    X[:, -3:] = X[:, :3]
+    Y = X @ (rng.random((p, 100)) * (rng.random((p, 100)) < 4 / p))
+    Y += noise * rng.standard_normal(Y.shape)
+    solves, solve = [], select.solve
+    monkeypatch.setattr(select, "solve", lambda *given: solves.append(1) or solve(*given))
+    model = ConstrainedLeastSquares(bounds=bounds, fit_intercept=False).fit(X, Y)
+    assert len(solves) <= 5
+    ends = (-np.inf, np.inf) if bounds is None else (0, bounds[1] or np.inf)
+    for y, coef in zip(Y.T[:15], model.coef_):
+        best = lsq_linear(X, y, ends, method="bvls").x
+        assert np.sum((X @ coef - y) ** 2) <= np.sum((X @ best - y) ** 2) * (1 + 1e-6) + 1e-20
+    if bounds is None:  # the solution of least norm shares a coefficient among copies
+        np.testing.assert_allclose(model.coef_[1:, :3], model.coef_[1:, -3:], atol=1e-9)
