@@ -5,6 +5,9 @@ from .gram cimport Panels
 from .matrix_block cimport MatrixBlock
 from .products cimport Pass
 
+cdef object borrowed(const void* entries, Py_ssize_t count, int dtype=*)
+cdef int store(array, double* out, Py_ssize_t count) except -1
+
 
 @cython.final
 cdef class Columns:

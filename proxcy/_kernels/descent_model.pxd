@@ -20,7 +20,7 @@ cdef class DescentModel:
     cdef Arena arena
     cdef Py_ssize_t capacity, size, visited
     cdef int remembered
-    cdef double sweeps
+    cdef double sweeps, decrease
     cdef Py_ssize_t* order
     cdef Py_ssize_t* unsettled
     cdef double* moments

@@ -32,7 +32,7 @@ cdef double LEAST_VARIANCE = 1e-10
 
 @cython.final
 cdef class DescentModel:
-    """`sweeps` is the work of the last solve, in sweeps over the whole working set."""
+    """`sweeps` is the work of the last solve, in whole sweeps, and `decrease` the model's."""
 
     def __cinit__(self):
         self.sweeper = Sweeper.__new__(Sweeper)
@@ -82,10 +82,10 @@ cdef class DescentModel:
 
     cdef int solve(self, WorkingFeatures working, double* w, Goal goal) except -1 nogil:
         """Move `w`, which starts at the model's centre. Returns whether the sweeps sufficed."""
-        cdef double decrease, total = 0, least = INFINITY
+        cdef double decrease, least = INFINITY
         cdef int count = 0, best = 0
         fill(working.columns.n_samples, 0, self.image)
-        self.sweeps = 0
+        self.sweeps = self.decrease = 0
         self.remembered = 0
         while self.sweeps < goal.sweeps:
             if count % REVISIT == 0:
@@ -96,18 +96,18 @@ cdef class DescentModel:
             )
             count += 1
             self.sweeps += <double> self.visited / self.size
-            total += decrease
+            self.decrease += decrease
             if decrease < least:
                 least = decrease
                 best = count
-            if not decrease > goal.forcing * total or count > best + PATIENCE:
+            if not decrease > goal.forcing * self.decrease or count > best + PATIENCE:
                 return True
             if decrease <= goal.gap and self.seen_gap(working, goal) <= goal.gap:
                 return True
             self.remember(working, w)
             self.drop_resting(working, w)
             if count % PERIOD == 0 and self.propose_jump(working, w):
-                total += self.take_jump(working, w)
+                self.decrease += self.take_jump(working, w)
                 self.sweeps += 0.5 * self.visited / self.size
         return False
 
@@ -127,7 +127,7 @@ cdef class DescentModel:
         self.visited = count
 
     cdef double seen_gap(self, WorkingFeatures working, Goal goal) noexcept nogil:
-        """The duality gap if the gradient were as the last sweep met it, which errs high."""
+        """The duality gap if the gradient were as the last sweep met it: only an estimate."""
         cdef Py_ssize_t j
         for j in range(self.size):
             if fabs(self.seen[j]) <= goal.noise * working.norms[j] and working.terms.l1[j] == 0:

@@ -19,9 +19,13 @@ cdef class Stepper:
     cdef bint on_block
     cdef Py_ssize_t settled  # the members that were there in the last step
     cdef double rough_sweeps, exact_sweeps, block_solve, solves_ahead, descent_loss, wasted
+    cdef object dual_newton
+    cdef double dual_steps
+    # How far descent goes, and the last one's alpha, size and decrease, by which that is judged.
+    cdef double strictness, last_alpha, last_size, last_decrease
     # The work so far.
     cdef readonly double work, sweeps
-    cdef readonly Py_ssize_t steps, blocks
+    cdef readonly Py_ssize_t steps, blocks, dual_solves
     cdef Arena arena
     cdef Py_ssize_t capacity
     cdef double* trial
@@ -41,8 +45,11 @@ cdef class Stepper:
     cdef double expected_sweeps(self, bint rough) noexcept nogil
     cdef double upkeep(self) noexcept nogil
     cdef bint prefers_block(self, bint rough) noexcept nogil
+    cdef double dual_cost(self) except -1 nogil
+    cdef int prefers_samples(self, bint rough, bint on_block) except -1 nogil
     cdef int step(self, double gap, double accuracy, bint rough) except -1 nogil
     cdef int solve_on_block(self, double accuracy, bint rough) except -1 nogil
+    cdef int solve_on_samples(self, double gap, bint rough) except -1 nogil
     cdef int solve_by_descent(self, double gap, bint rough) except -1 nogil
     cdef void move_by_gram(self) noexcept nogil
     cdef double search_line(self) except -1 nogil

@@ -1,3 +1,5 @@
+from collections.abc import Callable
+
 from proxcy._kernels.samples import Samples
 from proxcy._kernels.working_features import WorkingFeatures
 
@@ -6,6 +8,7 @@ class Stepper:
     sweeps: float
     steps: int
     blocks: int
+    dual_solves: int
     def __init__(
         self,
         samples: Samples,
@@ -13,4 +16,5 @@ class Stepper:
         level: float,
         tol: float,
         largest_block: int,
+        dual_newton: Callable[..., object],
     ) -> None: ...

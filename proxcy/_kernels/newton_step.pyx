@@ -2,7 +2,8 @@
 
 The model is ``g' d + d' H d / 2 + terms(w + d)``. It is held as a Gram block, which is exact but
 costs n k^2 to form, or as the columns of X, where a sweep costs n k and their number is not known
-in advance. The choice is made from counted work, in the units of `_numerics/costs.py`.
+in advance. Under a ridge there is also an n x n system (`_solvers/dual_newton.py`).
+The choice is made from counted work, in the units of `_numerics/costs.py`.
 """
 cimport cython
 from libc.float cimport DBL_EPSILON
@@ -10,7 +11,8 @@ from libc.math cimport INFINITY, fabs, log, sqrt
 from libc.string cimport memcpy
 
 from .arena cimport release, resize
-from .coordinate cimport descent as steepest_descent
+from .columns cimport borrowed, store
+from .coordinate cimport Separable, descent as steepest_descent
 from .descent_model cimport DescentModel, Goal
 from .gram_model cimport GramModel
 from .samples cimport Samples
@@ -33,6 +35,13 @@ cdef double BLOCK_FORCING = 0.01
 cdef double FIRST_SWEEPS = 4, FEWEST_SWEEPS = 2
 # An exact solve is taken to need this many times as many, until one was counted.
 cdef double EXACT_SWEEPS = 4
+# The steps that a solve with the n x n system is taken to need before any was counted.
+cdef double FIRST_DUAL_STEPS = 5
+# A descent that falls by over this share of the last one's fall shows that that stopped too soon.
+# Later ones are then held to a goal that is stricter by this factor, down to the strictest.
+cdef double UNFINISHED = 0.5, STRICTER = 30, STRICTEST = 1e-10
+# It shows nothing if the working set has grown by over this share.
+cdef double UNSETTLED = 0.05
 # The weight of the last solve in the estimate of what the next one will cost.
 cdef double LEARNING = 0.5
 # The sweeps after which descent hands back to the outer loop, if a block is out of the question.
@@ -59,7 +68,7 @@ cdef class Stepper:
 
     def __cinit__(
         self, Samples samples not None, WorkingFeatures working not None, double level, double tol,
-        Py_ssize_t largest_block,
+        Py_ssize_t largest_block, dual_newton,
     ):
         self.samples = samples
         self.working = working
@@ -70,6 +79,9 @@ cdef class Stepper:
         self.damping = 1
         self.rough_sweeps = FIRST_SWEEPS
         self.block_solve = BLOCK_SOLVE
+        self.dual_newton = dual_newton
+        self.dual_steps = FIRST_DUAL_STEPS if samples.size <= largest_block else INFINITY
+        self.strictness = 1
         resize(&self.arena, &self.image, samples.size)
         if self.quadratic:
             self.weights = <double*> samples.weights
@@ -195,6 +207,25 @@ cdef class Stepper:
             cost -= self.upkeep()
         return saving > 0 and cost <= max(solves * saving, self.descent_loss)
 
+    cdef double dual_cost(self) except -1 nogil:
+        """That of a solve with the n x n system, which needs a ridge on every member."""
+        cdef Py_ssize_t j
+        if self.working.size <= self.samples.size or self.dual_steps == INFINITY:
+            return INFINITY
+        for j in range(self.working.size):
+            if self.working.terms.l2[j] == 0:
+                return INFINITY
+        with gil:
+            return costs.dual_newton(self.samples.size, self.working.size, self.dual_steps)
+
+    cdef int prefers_samples(self, bint rough, bint on_block) except -1 nogil:
+        cdef double size = self.working.size
+        cdef double rival = self.expected_sweeps(rough) * self.sweep_cost()
+        if on_block:
+            rival = self.block.growth_cost(self.working, self.block.size)
+            rival += self.block_solve * size * size
+        return rival > NEGLIGIBLE and self.dual_cost() < rival
+
     cdef int step(self, double gap, double accuracy, bint rough) except -1 nogil:
         """Move towards the minimum on the working set. Returns whether the point moved at all.
 
@@ -203,7 +234,8 @@ cdef class Stepper:
         """
         cdef double length
         cdef bint on_block = self.prefers_block(rough)
-        self.on_block = on_block
+        cdef bint on_samples = self.prefers_samples(rough, on_block)
+        self.on_block = on_block = on_block and not on_samples
         self.reserve()
         self.steps += 1
         memcpy(self.trial, self.working.coef, self.working.size * sizeof(double))
@@ -215,7 +247,7 @@ cdef class Stepper:
             self.samples.fill_model_weights(self.damping, self.weights)
         if on_block:
             self.solve_on_block(accuracy, rough)
-        else:
+        elif not (on_samples and self.solve_on_samples(gap, rough or not self.quadratic)):
             self.solve_by_descent(gap, rough or not self.quadratic)
         self.settled = self.working.size
         cdef bint resolved = GRAM_ROUND_OFF * self.magnitude() ** 2 < self.tol * self.value
@@ -258,6 +290,27 @@ cdef class Stepper:
         self.block_solve += LEARNING * (self.block.solver.spent / size / size - self.block_solve)
         return 0
 
+    cdef int solve_on_samples(self, double gap, bint rough) except -1 nogil:
+        """Returns whether that succeeded. If not, it is never tried again."""
+        cdef Py_ssize_t steps, size = self.working.size
+        cdef Separable h = self.working.terms
+        self.work += self.dual_cost()
+        with gil:
+            arrays = [
+                borrowed(h.l1, size), borrowed(h.l2, size), borrowed(h.lower, size),
+                borrowed(h.upper, size),
+            ]
+            point, steps = self.dual_newton(
+                self.working.columns.view(0), borrowed(self.weights, self.samples.size),
+                self.samples.fit_intercept, arrays, borrowed(self.working.coef, size),
+                borrowed(self.working.gradient, size), 0.0 if rough else gap * self.strictness,
+                FORCING * FORCING * self.strictness if rough else DBL_EPSILON,
+            )
+            store(point, self.trial, size)
+        self.dual_solves += 1
+        self.dual_steps += LEARNING * (steps - self.dual_steps) if steps else INFINITY
+        return steps > 0
+
     cdef int solve_by_descent(self, double gap, bint rough) except -1 nogil:
         cdef double cost = self.sweep_cost()
         cdef double expected = self.expected_sweeps(rough), size = self.working.size
@@ -265,14 +318,21 @@ cdef class Stepper:
             self.block.growth_cost(self.working, self.block.size) - self.descent_loss
         )
         cdef Goal goal
-        goal.gap = gap
+        goal.gap = gap * self.strictness
         goal.value = self.value
         goal.noise = 2 * DBL_EPSILON * self.magnitude()
-        goal.forcing = FORCING * FORCING if rough else 0
+        goal.forcing = FORCING * FORCING * self.strictness if rough else 0
+        budget = min(budget, self.dual_cost())
         goal.sweeps = min(max(budget / cost, 2 * expected), MOST_SWEEPS)
         self.descent.prepare(self.working, self.weights, self.quadratic, self.samples.fit_intercept)
         cdef bint solved = self.descent.solve(self.working, self.trial, goal)
         cdef double sweeps = self.descent.sweeps
+        if self.working.alpha == self.last_alpha and size <= (1 + UNSETTLED) * self.last_size:
+            if self.descent.decrease > UNFINISHED * self.last_decrease:
+                self.strictness = max(self.strictness / STRICTER, STRICTEST)
+        self.last_alpha = self.working.alpha
+        self.last_size = size
+        self.last_decrease = self.descent.decrease
         self.sweeps += sweeps
         self.work += sweeps * cost
         self.descent_loss += max(

@@ -57,3 +57,9 @@ def sparse_gram(n_samples: float, size: float, start: float, stored: float, new:
 def factor(size: float, start: float = 0) -> float:
     """Storing a Gram block and its Cholesky factor, given those of its first `start` columns."""
     return FACTOR * (size**3 - start**3) + BLOCK_ENTRY * (size**2 - start**2)
+
+
+def dual_newton(n_samples: float, size: float, steps: float) -> float:
+    """Solving with an n x n system: forming it twice over, and these steps with a factor each."""
+    forming = n_samples * size * (GRAM_PRODUCT * n_samples + 2 * DENSE_TRANSPOSE)
+    return forming + steps * (factor(n_samples) + 2 * n_samples * size + 3 * PYTHON_STEP)

@@ -19,6 +19,7 @@ from proxcy._kernels.working_features import WorkingFeatures
 from proxcy._numerics import costs, memory
 from proxcy._quadratic.dense import DenseModel
 from proxcy._solvers.driver import CONVERGED, LIMIT, STALLED, Options, Record, Solution
+from proxcy._solvers.dual_newton import solve_on_columns
 from proxcy._solvers.exact_structure import with_exact_structure
 from proxcy._solvers.solutions import Solutions
 from proxcy._terms.terms import Multipliers, Terms
@@ -179,7 +180,7 @@ class _Run:
         level = 0.0 if fit.quadratic else point.state.samples.level
         largest_block = int((memory.limit() / 2 / BLOCK_BYTES) ** 0.5)
         self.loop = NewtonLoop(
-            Stepper(samples, working, level, options.tol, largest_block),
+            Stepper(samples, working, level, options.tol, largest_block, solve_on_columns),
             Screen(design, gradient, REFERENCES_A_PATH if solves > 1 else REFERENCES_A_FIT),
             lambda: fit.separated(fit.point_of(coef, samples)),
             exact,

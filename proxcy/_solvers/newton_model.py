@@ -4,11 +4,12 @@ import numpy as np
 
 from proxcy._datafits.base import Datafit, Point
 from proxcy._kernels import optimality
-from proxcy._numerics import memory
+from proxcy._numerics import costs, memory
 from proxcy._numerics.constants import EPS
 from proxcy._quadratic.dense import DenseModel, Minimum, workspace
 from proxcy._quadratic.dense_penalty import solve_with_penalty
 from proxcy._quadratic.dense_qr import solve_by_qr
+from proxcy._solvers import dual_newton
 from proxcy._solvers.working_set import WorkingSet
 from proxcy._terms.terms import Multipliers, Terms
 from proxcy._typing import Array
@@ -21,7 +22,13 @@ MOST_SWEEPS = 2000
 ROUNDS_AHEAD = 3
 # What descent costs besides its sweeps, in entries of a pass.
 SET_UP = 1e6
+# A ridge on more features than samples takes about this many sweeps, or these steps on the dual.
+RIDGE_SWEEPS, DUAL_STEPS = 100, 3
 LARGEST_QR = 3000
+
+
+def _sweep_cost(fit: Datafit) -> float:
+    return fit.pass_cost() + costs.PYTHON_STEP
 
 
 def fits_a_dense_factor(fit: Datafit, terms: Terms) -> bool:
@@ -47,7 +54,7 @@ class NewtonModel:
         self.use_qr = False
         self.damping = 1.0
         self.sweeps = 0.0  # spent on descent since the last block
-        self.descent_failed = False
+        self.descent_failed = self.dual_failed = False
         self._formed_at: tuple[Point, float] | None = None
 
     def forget(self) -> None:
@@ -58,8 +65,16 @@ class NewtonModel:
         """The time to complete and factor the Gram block and to solve on it, in sweeps."""
         start = 0 if self.dense is None else self.dense.size
         k = fit.n_features
-        algebra = (k**3 - start**3) / 100 + 20 * (k**2 - start**2) + 3 * solves * k**2
-        return (fit.hessian_cost(start) + algebra) / (fit.pass_cost() + 1e5)
+        algebra = costs.factor(k, start) + costs.BLOCK_SOLVE * solves * k**2
+        return (fit.hessian_cost(start) + algebra) / _sweep_cost(fit)
+
+    def prefers_samples(self, fit: Datafit, terms: Terms) -> bool:
+        """Whether the n x n system costs less than descent is expected to."""
+        n, k = fit.n_samples, fit.n_features
+        if not (fit.local and terms.separable and n < k and terms.l2.all()) or self.dual_failed:
+            return False
+        affordable = costs.dual_newton(n, k, DUAL_STEPS) / _sweep_cost(fit)
+        return memory.fits(32 * n * n) and affordable < RIDGE_SWEEPS + ROUNDS_AHEAD * self.sweeps
 
     def prefers_block(self, fit: Datafit, terms: Terms, solves: int = 1) -> bool:
         """`solves` is the number of problems that are about to be solved on this working set."""
@@ -78,7 +93,7 @@ class NewtonModel:
             sweeps *= 2
         if self.descent_failed or (self.dense is not None and self.sweeps > 0):
             sweeps *= 5
-        return self.block_cost(fit, solves) <= sweeps + SET_UP / (fit.pass_cost() + 1e5)
+        return self.block_cost(fit, solves) <= sweeps + SET_UP / _sweep_cost(fit)
 
     def block(self, fit: Datafit, terms: Terms, point: Point) -> DenseModel:
         """The Gram block of the whole working set, keeping the part that is already there."""
@@ -141,6 +156,12 @@ class NewtonModel:
                 size += forcing * optimality.steepest(x, gradient, *terms.arrays, norms) / (2 * EPS)
             return size
 
+        if self.prefers_samples(fit, terms):
+            root, gap = fit.implicit_root(point), float(fit.round_off(x, point))
+            z, steps = dual_newton.solve(root, terms, x, gradient, gap, max(forcing**2, EPS))
+            if steps:
+                return Minimum(z, Multipliers(), True)
+            self.dual_failed = True
         start, slopes = x, gradient
         if not self.prefers_block(fit, terms):
             columns = fit.matrix_free(point, self.damping)

@@ -111,3 +111,14 @@ def test_descent_on_classes_meets_the_optimality_conditions(storage, intercept, 
     gradient, used = (X.T @ errors).T / len(y), model.coef_ != 0
     assert used.sum() > 50 and np.abs(gradient).max() <= alpha * (1 + 1e-6)
     np.testing.assert_allclose(gradient[used], -alpha * np.sign(model.coef_[used]), rtol=1e-5)
+
+
+@pytest.mark.parametrize("ratio, alpha", [(0.0, 0.1), (0.0, 1e-3), (0.01, 0.05)])
+@pytest.mark.parametrize("loss", ["logistic", "poisson", "huber"])
+def test_a_ridge_on_many_collinear_columns_takes_the_small_system(loss, ratio, alpha, loops):
+    X, y = problem(loss, "F", 60, 3000)
+    X = 0.3 * X + X[:, :5] @ np.random.default_rng(2).standard_normal((5, 3000))
+    model = LOSSES[loss][0](alpha=alpha, l1_ratio=ratio).fit(X, y)
+    coef, intercept = model.coef_.ravel(), np.ravel(model.intercept_)[0]
+    assert relative_gap(loss, X, y, coef, intercept, alpha, ratio) <= 1.01e-6
+    assert loops[0].stepper.dual_solves > 0 and loops[0].stepper.steps < 100

@@ -86,9 +86,9 @@ def test_polynomial_fits_are_as_accurate_as_qr(degree, bound):
 
 @pytest.mark.parametrize("cuts", [0, 1, 12])
 def test_a_guessed_support_leads_to_the_optimum(cuts):
-    (X, y), rng = correlated_data(500, 260, 0.9), np.random.default_rng(1)
-    rows = make_rows(rng.random((cuts, 260)), upper=1.0) if cuts else None
-    fit, terms = squares(X, y), make_terms(260, lower=0, rows=rows)
+    (X, y), rng = correlated_data(600, 460, 0.9), np.random.default_rng(1)
+    rows = make_rows(rng.random((cuts, 460)), upper=1.0) if cuts else None
+    fit, terms = squares(X, y), make_terms(460, lower=0, rows=rows)
     assert support_guess.pays(fit, terms)
     assert 0 < np.count_nonzero(support_guess.guess(fit, terms)[0]) < 130
     found = solve(fit, terms, TIGHT)
