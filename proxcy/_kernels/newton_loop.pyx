@@ -318,6 +318,13 @@ cdef class NewtonLoop:
         verdict.gap = min(verdict.objective, gaps.plain + outside.plain)
         if verdict.gap <= verdict.target:
             return 0
+        if gaps.scale < 1 and outside.plain <= verdict.target:
+            # Under a ridge the dual point is best as it is, however far it exceeds the L1 weights.
+            separable = self.forgiven(1, verdict.target) + outside.plain
+            if separable <= verdict.target:
+                verdict.gap = separable
+                verdict.strict = False
+                return 0
         separable = gaps.scaled + outside.unweighted
         if not separable <= verdict.target:
             separable = min(separable, self.forgiven(gaps.scale, verdict.gap) + outside.unweighted)

@@ -122,3 +122,22 @@ def test_a_ridge_on_many_collinear_columns_takes_the_small_system(loss, ratio, a
     coef, intercept = model.coef_.ravel(), np.ravel(model.intercept_)[0]
     assert relative_gap(loss, X, y, coef, intercept, alpha, ratio) <= 1.01e-6
     assert loops[0].stepper.dual_solves > 0 and loops[0].stepper.steps < 100
+
+
+def assert_optimal(loss, X, y, coef, intercept, l1, l2):
+    """The optimality conditions, which a tight `tol` meets to a share of the penalty's force."""
+    gradient = X.T @ LOSSES[loss][2](y, X @ coef + intercept) / len(y) + l2 * coef
+    missed = np.where(coef == 0, np.abs(gradient) - l1, np.abs(gradient + l1 * np.sign(coef)))
+    assert missed.max() <= 1e-5 * (l1 + l2 * np.abs(coef)).max()
+
+
+@pytest.mark.parametrize("loss", LOSSES)
+def test_an_elastic_net_with_unpenalised_features_stays_in_the_loop(loss, loops):
+    X, y = problem(loss, "F", 100, 300)
+    weights = 1.0 * (np.arange(300) >= 3)
+    model = LOSSES[loss][0](l1_ratio=0.05, penalty_weights=weights, tol=1e-12)
+    path = proxcy.regularization_path(model, X, y, alphas=8, eps=0.02)
+    for coef, intercept, alpha in zip(path.coefs, path.intercepts, path.alphas):
+        l1, l2 = 0.05 * alpha * weights, 0.95 * alpha * weights
+        assert_optimal(loss, X, y, coef.ravel(), np.ravel(intercept)[0], l1, l2)
+    assert path.converged.all() and loops[0].stepper.steps < 100
