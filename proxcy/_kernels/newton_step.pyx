@@ -37,6 +37,8 @@ cdef double FIRST_SWEEPS = 4, FEWEST_SWEEPS = 2
 cdef double EXACT_SWEEPS = 4
 # The steps that a solve with the n x n system is taken to need before any was counted.
 cdef double FIRST_DUAL_STEPS = 5
+# Up to this many members without a term, for each sample, cost little beside that system.
+cdef double MOST_FREE = 0.5
 # A descent that falls by over this share of the last one's fall shows that that stopped too soon.
 # Later ones are then held to a goal that is stricter by this factor, down to the strictest.
 cdef double UNFINISHED = 0.5, STRICTER = 30, STRICTEST = 1e-10
@@ -208,13 +210,18 @@ cdef class Stepper:
         return saving > 0 and cost <= max(solves * saving, self.descent_loss)
 
     cdef double dual_cost(self) except -1 nogil:
-        """That of a solve with the n x n system, which needs a ridge on every member."""
-        cdef Py_ssize_t j
+        """That of a solve with the n x n system, where each member needs a ridge or no term."""
+        cdef Py_ssize_t j, free = 0
+        cdef Separable* h = &self.working.terms
         if self.working.size <= self.samples.size or self.dual_steps == INFINITY:
             return INFINITY
         for j in range(self.working.size):
-            if self.working.terms.l2[j] == 0:
-                return INFINITY
+            if h.l2[j] == 0:
+                free += 1
+                if h.l1[j] > 0 or h.lower[j] > -INFINITY or h.upper[j] < INFINITY:
+                    return INFINITY
+                if self.working.norms[j] == 0 or free > MOST_FREE * self.samples.size:
+                    return INFINITY
         with gil:
             return costs.dual_newton(self.samples.size, self.working.size, self.dual_steps)
 

@@ -3,6 +3,7 @@
 The model is ``g' d + norm(R d)**2 / 2 + terms(x + d)``. For a dual point u, which stands for
 ``R d``, the best z is separable, and the duality gap is ``norm(R (z - x) - u)**2 / 2``. Semismooth
 Newton steps on u take an n x n system, however large the support and however collinear it is.
+A few variables may have no term at all. They are minimised out first, as an intercept is.
 """
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from proxcy._datafits.base import ImplicitRoot
 from proxcy._designs.base import Design
 from proxcy._numerics import costs, linalg
+from proxcy._numerics.constants import EPS, TINY
 from proxcy._numerics.threads import check_cancelled
 from proxcy._terms.terms import Terms
 from proxcy._typing import Array
@@ -18,6 +20,8 @@ from proxcy._typing import Array
 MOST_STEPS = 40
 # A line search ends once the derivative has fallen to this share, or after so many trials.
 FLAT, MOST_TRIALS = 0.1, 40
+# Free columns are dependent below this relative singular value, as they are in a Gram block.
+DEPENDENT = EPS**0.5
 
 
 def solve(
@@ -26,12 +30,45 @@ def solve(
     """The model's minimum, to within `gap` or the share `forcing` of its decrease.
 
     Also returns the number of steps. If that is 0 the method has failed, and the point is x.
+    A variable without a ridge must have no L1 weight and no bounds either.
     """
+    n = len(root)
+    if terms.l2.all():
+        return _solve_ridged(root, np.empty((n, 0)), terms, x, gradient, gap, forcing)
+    ridged, loose = np.flatnonzero(terms.l2), np.flatnonzero(terms.l2 == 0)
+    (block,) = ImplicitRoot(root.design.take(loose), root.scales).row_blocks(n)
+    norms = np.maximum(np.linalg.norm(block, axis=0), TINY)
+    basis, values, directions = linalg.svd(block / norms, complete=False)
+    rank = np.count_nonzero(values > DEPENDENT * values[0])
+    basis, inverse = basis[:, :rank], directions[:rank] / values[:rank, None] / norms
+    # The part of R d that the free columns span is settled by their gradient alone.
+    settled = -inverse @ gradient[loose]
+    root = ImplicitRoot(root.design.take(ridged), root.scales)
+    terms = Terms(*(array[ridged] for array in terms.arrays))
+    pushed = gradient[ridged] + root.transpose_times(basis @ settled)
+    gap = max(gap, forcing * float(settled @ settled) / 2)
+    z = x.copy()
+    z[ridged], steps = _solve_ridged(root, basis, terms, x[ridged], pushed, gap, forcing)
+    if steps:
+        z[loose] += (settled - root.times((z - x)[ridged]) @ basis) @ inverse
+    return z, steps
+
+
+def _solve_ridged(
+    root: ImplicitRoot,
+    basis: Array,
+    terms: Terms,
+    x: Array,
+    gradient: Array,
+    gap: float,
+    forcing: float,
+) -> tuple[Array, int]:
+    """`solve` with a ridge on every variable, and R less its part in an orthonormal `basis`."""
     dual, pushed = np.zeros(len(root)), gradient
     system, free = np.eye(len(root)), np.zeros(len(x), bool)
     z = _best_point(terms, pushed)
     for count in range(MOST_STEPS):
-        image = root.times(z - x)
+        image = _outside(basis, root.times(z - x))
         ascent = image - dual
         decrease = terms.value(x) - terms.value(z) - gradient @ (z - x) - image @ image / 2
         if count and ascent @ ascent / 2 <= max(gap, forcing * decrease):
@@ -39,13 +76,13 @@ def solve(
         before, free = free, (terms.lower < z) & (z < terms.upper) & (np.abs(pushed) >= terms.l1)
         if np.count_nonzero(before > free) > np.count_nonzero(free) / 2:
             system, before = np.eye(len(root)), np.zeros(len(x), bool)
-        _add_columns(system, root, terms.l2, np.flatnonzero(free > before), 1.0)
-        _add_columns(system, root, terms.l2, np.flatnonzero(before > free), -1.0)
+        _add_columns(system, root, basis, terms.l2, np.flatnonzero(free > before), 1.0)
+        _add_columns(system, root, basis, terms.l2, np.flatnonzero(before > free), -1.0)
         try:
             step = linalg.cholesky_solve(linalg.cholesky(system.copy()), ascent)
         except np.linalg.LinAlgError:
             break
-        push = root.transpose_times(step)
+        push = root.transpose_times(_outside(basis, step))
         length, z = _search_line(terms, z, pushed, push, step @ ascent, step @ step)
         dual, pushed = dual + length * step, pushed + length * push
     return x, 0
@@ -71,7 +108,13 @@ def _best_point(terms: Terms, pushed: Array) -> Array:
     return terms.clip((np.clip(pushed, -terms.l1, terms.l1) - pushed) / terms.l2)
 
 
-def _add_columns(system: Array, root: ImplicitRoot, l2: Array, columns: Array, sign: float) -> None:
+def _outside(basis: Array, vectors: Array) -> Array:
+    return vectors - basis @ (basis.T @ vectors) if basis.size else vectors
+
+
+def _add_columns(
+    system: Array, root: ImplicitRoot, basis: Array, l2: Array, columns: Array, sign: float
+) -> None:
     """Add `sign` times ``R diag(1 / l2) R'`` over these columns, a few at a time."""
     n = len(root)
     width = max(4 * costs.CACHED_BLOCK // n, n // 2)
@@ -79,6 +122,7 @@ def _add_columns(system: Array, root: ImplicitRoot, l2: Array, columns: Array, s
         check_cancelled()
         some = columns[start : start + width]
         (block,) = ImplicitRoot(root.design.take(some), root.scales).row_blocks(n)
+        block = _outside(basis, block)
         block /= np.sqrt(l2[some])
         system += sign * linalg.product(block, block.T)
 

@@ -26,10 +26,21 @@ def refutes(objective: float, proof: Certificate, tol: float) -> bool:
 
 def is_well_conditioned(fit: Datafit, coef: Array, free: Array, ridge: Array) -> bool:
     """Whether a Gram matrix resolves every direction among the `free` columns."""
-    if not 0 < len(free) <= fit.n_samples:
-        return len(free) == 0
-    hessian = fit.take(free).hessian(fit.evaluate(coef)) + np.diag(ridge[free])
-    return DenseModel(hessian).whole_condition() <= ILL_CONDITIONED
+    if len(free) == 0:
+        return True
+    point, limit = fit.evaluate(coef), ILL_CONDITIONED
+    if len(free) > fit.n_samples:
+        # Only a ridge resolves so many. The weakest magnifies the others' round-off, and that
+        # spares a matrix of them all.
+        ridged, free = free[ridge[free] > 0], free[ridge[free] == 0]
+        if len(free) > fit.n_samples:
+            return False
+        curvatures = (point.curvature or 1.0) * fit.norms[ridged] ** 2
+        limit *= (ridge[ridged] / (ridge[ridged] + curvatures)).min()
+        if len(free) == 0:
+            return bool(limit >= 1)
+    hessian = fit.take(free).hessian(point) + np.diag(ridge[free])
+    return bool(DenseModel(hessian).whole_condition() <= limit)
 
 
 def face_step(fit: Datafit, terms: Terms, coef: Array, multipliers: Multipliers) -> Array:

@@ -7,7 +7,7 @@ from building import correlated_data
 from scipy.special import expit, log_softmax, xlogy
 
 import proxcy
-from proxcy._solvers import compiled_newton, newton_model, proximal_newton
+from proxcy._solvers import compiled_newton, newton_model, proximal_newton, qr_check
 
 DELTA = 0.5
 # The estimator, the loss, its derivative and its conjugate.
@@ -141,3 +141,18 @@ def test_an_elastic_net_with_unpenalised_features_stays_in_the_loop(loss, loops)
         l1, l2 = 0.05 * alpha * weights, 0.95 * alpha * weights
         assert_optimal(loss, X, y, coef.ravel(), np.ravel(intercept)[0], l1, l2)
     assert path.converged.all() and loops[0].stepper.steps < 100
+
+
+@pytest.mark.parametrize("storage", ["C", "sparse"])
+@pytest.mark.parametrize("loss", ["logistic", "poisson", "huber"])
+def test_unpenalised_features_beside_a_wide_ridge_need_no_large_matrix(
+    loss, storage, loops, monkeypatch
+):
+    monkeypatch.setattr(qr_check, "face_step", None)
+    X, y = problem(loss, "C", 60, 1500)
+    X = 0.3 * X + X[:, :5] @ np.random.default_rng(2).standard_normal((5, 1500))
+    weights = 1.0 * (np.arange(1500) % 700 != 9)
+    model = LOSSES[loss][0](alpha=0.1, l1_ratio=0, penalty_weights=weights, tol=1e-12)
+    model.fit(sp.csr_array(X) if storage == "sparse" else X, y)
+    assert_optimal(loss, X, y, model.coef_.ravel(), np.ravel(model.intercept_)[0], 0, 0.1 * weights)
+    assert loops[0].stepper.dual_solves > 0 and loops[0].stepper.blocks == 0
