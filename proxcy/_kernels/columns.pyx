@@ -72,7 +72,8 @@ cdef class Columns:
             resize(&self.arena, &self.own_chosen, self.capacity)
             resize(&self.arena, &self.own_shift, self.capacity)
             resize(&self.arena, &self.own_offset, self.capacity)
-            resize(&self.arena, &self.scratch, (4 if self.source.by_rows else 1) * self.capacity)
+            # Four rows, whatever the layout: the next design that is bound may be stored by rows.
+            resize(&self.arena, &self.scratch, 4 * self.capacity)
         return 0
 
     cdef int choose(self, const Py_ssize_t* features, Py_ssize_t count) except -1 nogil:

@@ -7,6 +7,7 @@ from building import correlated_data
 from scipy.special import expit, log_softmax, xlogy
 
 import proxcy
+from proxcy._numerics import memory
 from proxcy._solvers import compiled_newton, newton_model, proximal_newton, qr_check
 
 DELTA = 0.5
@@ -156,3 +157,13 @@ def test_unpenalised_features_beside_a_wide_ridge_need_no_large_matrix(
     model.fit(sp.csr_array(X) if storage == "sparse" else X, y)
     assert_optimal(loss, X, y, model.coef_.ravel(), np.ravel(model.intercept_)[0], 0, 0.1 * weights)
     assert loops[0].stepper.dual_solves > 0 and loops[0].stepper.blocks == 0
+
+
+@pytest.mark.parametrize("room", [24, 32, 40, 48])
+def test_a_working_set_outgrows_its_copy_of_a_matrix_that_is_stored_by_rows(room, monkeypatch):
+    X, y = problem("logistic", "C", 150, 100)
+    monkeypatch.setattr(memory, "SMALL_COPY", 8 * len(y) * room)
+    path = proxcy.regularization_path(proxcy.SparseLogisticRegression(), X, y, alphas=30, eps=0.02)
+    for coef, intercept, alpha in zip(path.coefs, path.intercepts, path.alphas):
+        gap = relative_gap("logistic", X, y, coef.ravel(), np.ravel(intercept)[0], alpha, 1.0)
+        assert gap <= 1.01e-6
