@@ -87,6 +87,7 @@ class Rounds(ABC):
     def run(self, terms: Terms, driver: Driver, tol: float) -> Solution:
         self.terms, self.driver, self.tol = terms, driver, tol
         self.progress = Progress()
+        self.last_continuation = np.inf if terms.separable else 1.0
         while True:
             examined = self.examine()
             residual = self._residual(examined)
@@ -129,7 +130,8 @@ class Rounds(ABC):
         if working.complete:
             return Admission()
         scores = working.scores(examined.terms, examined.gradient)
-        continuation = working.continuation(self.terms, scores) if self.terms.separable else 1.0
+        continuation = working.continuation(self.terms, scores, self.last_continuation)
+        self.last_continuation = continuation
         self.before_growth(examined.terms.l1, scores, continuation)
         if working.complete:
             return Admission()

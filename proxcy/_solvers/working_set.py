@@ -17,6 +17,9 @@ NEAR = 0.9
 # Continuation lowers the penalty to this share in a round, and ends within this factor of its own.
 STEP, ARRIVED = 0.4, 1.2
 LARGEST_CONTINUATION = 1e100
+# However many violators are left, it falls at least to this share. If it could rise, rounds could
+# undo each other for ever.
+LEAST_FALL = 0.8
 # The passes over X, partial ones included, that a working set usually takes to settle.
 SETTLING = 18
 # No lasso has more non-zeros than samples, but this many features cost little whatever the samples.
@@ -90,9 +93,9 @@ class WorkingSet:
             chosen if self._blocks is None else np.bincount(self._blocks, chosen)[self._blocks] > 0
         )
 
-    def continuation(self, terms: Terms, scores: Array) -> float:
-        """A multiple of the penalty whose solution is near enough to guess its support."""
-        if self.complete:
+    def continuation(self, terms: Terms, scores: Array, last: float) -> float:
+        """A multiple of the penalty, below the `last`, near enough to guess its support."""
+        if self.complete or last == 1:
             return 1.0
         _, scores, weights = optimality.outsiders(scores, terms.l1, 1 / STEP, self.in_set)
         if not weights.all():
@@ -103,7 +106,7 @@ class WorkingSet:
             ratios = scores / weights
         # Violators that fit in one batch need no easing in.
         fitting = np.partition(ratios, -self.batch)[-self.batch]
-        factor = min(STEP * ratios.max(), fitting, LARGEST_CONTINUATION)
+        factor = min(STEP * ratios.max(), fitting, LEAST_FALL * last, LARGEST_CONTINUATION)
         return float(factor) if factor > ARRIVED else 1.0
 
     def take_all_if_cheap(self, weights: Array, scores: Array) -> bool:

@@ -167,3 +167,16 @@ def test_a_working_set_outgrows_its_copy_of_a_matrix_that_is_stored_by_rows(room
     for coef, intercept, alpha in zip(path.coefs, path.intercepts, path.alphas):
         gap = relative_gap("logistic", X, y, coef.ravel(), np.ravel(intercept)[0], alpha, 1.0)
         assert gap <= 1.01e-6
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_continuation_ends_when_every_column_pushes_alike(seed):
+    rng = np.random.default_rng(seed)
+    X, labels, alpha = 100 + rng.standard_normal((40, 60)), np.arange(40) % 4, 0.01
+    model = proxcy.SparseLogisticRegression(alpha, fit_intercept=False, tol=1e-9, max_iter=100)
+    labels[X[:, 0] > 100.5] = 0
+    model.fit(X, labels)
+    errors = np.exp(log_softmax(model.decision_function(X), axis=1)) - np.eye(4)[labels]
+    gradient, used = (X.T @ errors).T / len(X), model.coef_ != 0
+    assert np.abs(gradient).max() <= alpha * (1 + 1e-6)
+    np.testing.assert_allclose(gradient[used], -alpha * np.sign(model.coef_[used]), rtol=1e-5)
