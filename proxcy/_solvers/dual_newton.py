@@ -83,7 +83,7 @@ def _solve_ridged(
         except np.linalg.LinAlgError:
             break
         push = root.transpose_times(_outside(basis, step))
-        length, z = _search_line(terms, z, pushed, push, step @ ascent, step @ step)
+        length, z = _search_line(terms, z, pushed, push, float(step @ ascent), float(step @ step))
         dual, pushed = dual + length * step, pushed + length * push
     return x, 0
 
