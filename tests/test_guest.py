@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.base import clone
 
 import proxcy
-from proxcy._numerics import memory
+from proxcy._numerics import costs, memory
 
 SOLVERS = ["proximal_newton", "proximal_gradient", "admm"]
 SIMPLEX = {"bounds": (0, None), "sum_to": 1}
@@ -175,12 +175,22 @@ def peak_of_fit(model, X, y):
 )
 def test_descent_on_most_columns_does_not_copy_a_c_ordered_x(model, monkeypatch):
     monkeypatch.setattr(memory, "SMALL_COPY", 5e5)
+    monkeypatch.setattr(costs, "dual_newton", lambda *_: np.inf)
     X, y = correlated_data(100, 5000, rho=0)
     by_rows, by_columns = (clone(model).set_params(tol=1e-10) for _ in range(2))
     in_place = peak_of_fit(by_columns, np.asfortranarray(X), 1.0 * (y > 0))
     assert peak_of_fit(by_rows, np.ascontiguousarray(X), 1.0 * (y > 0)) < in_place + X.nbytes / 4
     assert by_rows.converged_ and np.mean(by_rows.coef_ != 0) > 0.4
     assert_allclose(by_rows.coef_, by_columns.coef_, atol=1e-3 * np.abs(by_rows.coef_).max())
+
+
+def test_newton_on_the_dual_does_not_copy_a_c_ordered_x(monkeypatch):
+    monkeypatch.setattr(memory, "SMALL_COPY", 5e5)
+    monkeypatch.setattr(costs, "dual_newton", lambda *_: 0.0)
+    X, y = correlated_data(300, 25000, rho=0)
+    model = proxcy.SparseLogisticRegression(1, l1_ratio=0).fit(X[:, :500], y > 0)
+    assert peak_of_fit(model, np.ascontiguousarray(X), y > 0) < X.nbytes / 4
+    assert model.converged_
 
 
 @pytest.mark.parametrize("order, total", [("C", None), ("F", 1.0)])
