@@ -20,7 +20,8 @@ endforeach
 not_installed_folders = ['_kernels/baseline', '_kernels/avx2', '__pycache__']
 foreach package : [
   '_certificates', '_datafits', '_datafits/dask', '_designs', '_estimators', '_estimators/dask',
-  '_estimators/inputs', '_estimators/selection', '_kernels', '_minimize', '_numerics', '_quadratic',
+  '_estimators/inputs', '_estimators/selection', '_kernels', '_minimize', '_numerics',
+  '_numerics/programs', '_numerics/threads', '_quadratic',
   '_solvers', '_terms', '_trend', 'functions',
 ]
   not_installed_folders += package / '__pycache__'

@@ -2,6 +2,8 @@
 
 import sys
 
+import numpy as np
+
 EPS = sys.float_info.epsilon
 # The round-off in a sum such as an entry of a gradient, relative to the sizes of its terms.
 NOISE = 16 * EPS
@@ -13,3 +15,5 @@ TINY = 1e-300
 LARGEST_ROOT = 1e150
 # Past this condition number of a Gram matrix, iterative refinement no longer matches QR.
 ILL_CONDITIONED = 1e10
+# A start for inverse iteration: irregular, so that no eigenvector escapes it.
+PROBE = 0.5 + np.cos(np.arange(1021.0) ** 2)

@@ -34,6 +34,10 @@ LOSS = 10
 SWEEP = 1.5
 # Updating one coordinate in descent, besides reading its column.
 COORDINATE = 60
+# One step of a sparse program, for each line, each entry of its factor and each product in that.
+PROGRAM_LINE, FACTOR_ENTRY, FACTOR_PRODUCT = 150, 15, 1 / 5
+# One such product in doubled precision.
+DOUBLED_PRODUCT = 6
 # One step of a loop in Python, with its few dozen calls of NumPy.
 PYTHON_STEP = 1e5
 # The least work that is worth handing to another thread.
@@ -63,3 +67,16 @@ def dual_newton(n_samples: float, size: float, steps: float) -> float:
     """Solving with an n x n system: forming it twice over, and these steps with a factor each."""
     forming = n_samples * size * (GRAM_PRODUCT * n_samples + 2 * DENSE_TRANSPOSE)
     return forming + steps * (factor(n_samples) + 2 * n_samples * size + 3 * PYTHON_STEP)
+
+
+def sparse_step(lines: float, entries: float, products: float) -> float:
+    """One factorisation of a sparse program's system, with the solves that go with it."""
+    return (
+        PYTHON_STEP / 2 + PROGRAM_LINE * lines + FACTOR_ENTRY * entries + FACTOR_PRODUCT * products
+    )
+
+
+def dense_program(size: float, rows: float) -> float:
+    """A cold solve on a dense block under rows, of which at most two a variable take part."""
+    lifted = size + min(rows, 2 * size)
+    return 2 * PYTHON_STEP + 3 * factor(lifted) + rows * size * 30 + min(rows, 2 * size) * lifted**2

@@ -1,0 +1,3 @@
+from proxcy._typing import Array
+
+def order(starts: Array, neighbours: Array, dense: int, most_entries: float) -> Array | None: ...

@@ -1,0 +1,1 @@
+"""Sparse quadratic programs: an interior method that ends on the active set."""
