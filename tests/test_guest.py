@@ -272,11 +272,12 @@ assert admm(LeastSquares(X, y) + SquaredL2(1e3), Linf()).success
 for g in (Logistic(X, y > 0), LeastSquares(summed, np.append(v, 0))):
     z = g.prox(v, 1e-3)
     assert np.allclose(z + 1e-3 * g.gradient(z), v)
+z = Polyhedron(X, y, lower=0).prox(v)
+assert z.min() == 0 and (X @ z - y).max() < 1e-9
 for call in (
     lambda: Model(sum_to=1, solver="proximal_newton").fit(X, y),
     lambda: minimize(LeastSquares(X, y) + Huber(), L1(), method="proximal_newton"),
     lambda: admm(LeastSquares(X, y), L2(), A=summed),
-    lambda: Polyhedron(X, y, lower=0),
 ):
     try:
         call()
@@ -292,7 +293,7 @@ for call in (
 def test_under_a_real_cap_a_solve_is_lean_or_refuses_with_the_size():
     settings = os.environ | {"OMP_NUM_THREADS": "1"}  # Each thread reserves address space.
     output = subprocess.check_output([sys.executable, "-Pc", CAPPED], env=settings, text=True)
-    assert output.count("needs about") == 4
+    assert output.count("needs about") == 3
 
 
 def test_a_forced_solver_that_outgrows_memory_refuses_and_gives_the_size(little_memory):

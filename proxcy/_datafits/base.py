@@ -11,6 +11,7 @@ from proxcy._designs.base import Design
 from proxcy._numerics import costs
 from proxcy._numerics.constants import NOISE
 from proxcy._quadratic.matrix_free import MatrixFreeModel
+from proxcy._quadratic.sparse import SparseHessian
 from proxcy._typing import Array
 
 
@@ -78,6 +79,8 @@ class Datafit(ABC):
         Whether the samples are at hand, for `implicit_root` and `square_root`.
     sweepable : bool
         Whether `matrix_free` works.
+    sparse : bool
+        Whether the Hessian, or its root, is stored as a sparse matrix.
     factorable : bool
         Whether `square_root` works, if perhaps at the cost of a pass over distant samples.
     """
@@ -91,6 +94,7 @@ class Datafit(ABC):
     local = False
     sweepable = False
     factorable = False
+    sparse = False
 
     @abstractmethod
     def evaluate(self, coef: Array, near: Point | None = None) -> Point:
@@ -137,6 +141,12 @@ class Datafit(ABC):
 
     def matrix_free(self, point: Point, damping: float = 0.0) -> MatrixFreeModel:
         raise NotImplementedError
+
+    def sparse_hessian(self, point: Point, damping: float, most: float) -> SparseHessian | None:
+        """The Hessian as a sparse factor takes it, or None if it has over `most` entries."""
+        if self.n_features**2 / 2 > most:
+            return None
+        return SparseHessian(np.ascontiguousarray(self.hessian(point, 0, damping).T))
 
     def implicit_root(self, point: Point) -> ImplicitRoot:
         """A root of the Hessian with a row for each sample, as products with X."""

@@ -13,6 +13,7 @@ from proxcy._designs.base import Design, Survey, shallow_copy
 from proxcy._kernels.samples import Samples
 from proxcy._numerics.threads import interruptible
 from proxcy._quadratic.matrix_free import MatrixFreeModel
+from proxcy._quadratic.sparse import SparseHessian, from_root
 from proxcy._typing import Array
 
 # Keeps a sample's curvature positive, so that its gradient can be divided by the root of it.
@@ -39,6 +40,7 @@ class SampleFit(Datafit):
     def __init__(self, survey: Survey, weights: Array, fit_intercept: bool) -> None:
         self.design, self.weights, self.fit_intercept = survey.design, weights, fit_intercept
         self.n_samples, self.n_features = self.design.n_samples, self.design.n_features
+        self.sparse = self.design.sparse
         self.norms, self.deviations = survey.norms, survey.deviations
         self.means = survey.means if fit_intercept else np.zeros(self.n_features)
 
@@ -107,6 +109,22 @@ class SampleFit(Datafit):
         return MatrixFreeModel(
             sweeper, diagonal, self.n_samples, lambda d: curvatures * stored.matvec(d), pull_back
         )
+
+    def sparse_hessian(self, point: Point, damping: float, most: float) -> SparseHessian | None:
+        from scipy.sparse import csr_array, hstack
+
+        (n, p), curvatures = (self.n_samples, self.n_features), self.row_curvatures(point, damping)
+        if not self.sparse:
+            if n >= p:
+                return super().sparse_hessian(point, damping, most)
+            if n * p > most:
+                return None
+            root = ImplicitRoot(self.design.less(self._drift(curvatures)), np.sqrt(curvatures))
+            return SparseHessian(csr_array((p, p)), np.ascontiguousarray(next(root.row_blocks(n))))
+        stored = self.design.stored_rows()
+        if self.fit_intercept:
+            stored = hstack([stored, csr_array(np.ones((n, 1)))], format="csr")
+        return from_root(stored, np.sqrt(curvatures), most)
 
     def implicit_root(self, point: Point) -> ImplicitRoot:
         curvatures = self.row_curvatures(point, ROOT_DAMPING)

@@ -1,6 +1,6 @@
 """Half the weighted mean squared residual: from the rows of X, or from X'X and X'y alone."""
 
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -11,7 +11,12 @@ from proxcy._designs.base import Design, shallow_copy
 from proxcy._designs.dense import DenseDesign
 from proxcy._kernels.row_losses import Squares
 from proxcy._kernels.samples import Samples
+from proxcy._numerics import costs
+from proxcy._quadratic.sparse import SparseHessian
 from proxcy._typing import Array
+
+# Below this share of the rows of a Gram matrix, copying them out beats a product with all.
+FEW_USED = 1 / 3
 
 
 class _Residuals(NamedTuple):
@@ -116,14 +121,15 @@ class GramFit(Datafit):
     """``(w' gram w - 2 cross' w + y_square) / 2``, from weighted means of products.
 
     With an intercept the products are of centred columns, and `means` and `y_mean` give it back;
-    without one those two are zero. The value carries round-off of ``eps * magnitude**2``.
+    without one those two are zero. `gram` is dense or CSR. The value carries round-off of
+    ``eps * magnitude**2``.
     """
 
     quadratic = True
 
     def __init__(
         self,
-        gram: Array,
+        gram: Any,
         cross: Array,
         y_square: float,
         n_samples: int,
@@ -131,7 +137,8 @@ class GramFit(Datafit):
         y_mean: float,
         deviations: Array,
     ) -> None:
-        self.gram = gram.T if gram.flags.f_contiguous else gram
+        self.sparse = _checks.is_sparse(gram)
+        self.gram = gram.T if not self.sparse and gram.flags.f_contiguous else gram
         self.cross, self.y_square, self.y_norm = cross, y_square, float(np.sqrt(y_square))
         self.means, self.y_mean, self.deviations = means, y_mean, deviations
         self.n_samples, self.n_features = n_samples, len(cross)
@@ -145,35 +152,41 @@ class GramFit(Datafit):
         other.means = self.means[columns]
         return other
 
-    def evaluate_many(self, coefs: Array) -> tuple[Array, Array]:
-        """The value for each row of `coefs`, and its gradient along every feature."""
-        changes, slopes = self._about_origin(coefs)
-        return np.maximum(self.y_square / 2 + changes, 0), slopes
-
-    def _about_origin(self, coefs: Array) -> tuple[Array, Array]:
-        """Each value less that at zero, and each gradient along every feature."""
-        used = np.flatnonzero(coefs.any(axis=0))
-        coefs, columns = coefs[:, used], self.columns[used]
-        slopes = coefs @ self.gram[columns] - self.cross
-        linear = np.einsum("ij,ij->i", coefs, slopes[:, columns] - self.cross[columns])
-        return linear / 2, slopes
+    def _value(self, change: float) -> float:
+        """From its `change` since the origin."""
+        return max(self.y_square / 2 + change, 0.0)
 
     def evaluate(self, coef: Array, near: Point | None = None) -> Point:
-        values, slopes = self.evaluate_many(coef[None])
+        whole = np.zeros(len(self.cross))
+        whole[self.columns] = coef
+        used = np.flatnonzero(whole)
+        if self.sparse or len(used) > FEW_USED * len(whole):
+            gradient = self.gram @ whole - self.cross
+        else:
+            gradient = whole[used] @ self.gram[used] - self.cross
+        value = self._value(float(whole @ (gradient - self.cross)) / 2)
         intercept = self.y_mean - float(self.means @ coef)
-        return Point(float(values[0]), intercept, self.magnitude(coef, self.y_norm), 1.0, slopes[0])
+        return Point(value, intercept, self.magnitude(coef, self.y_norm), 1.0, gradient)
 
     def gradient(self, point: Point) -> Array:
         return point.state[self.columns]
 
     def hessian(self, point: Point, start: int = 0, damping: float = 0.0) -> Array:
+        if self.sparse:
+            return self.gram[self.columns[start:]][:, self.columns].toarray().T
         return self.gram.take(self.columns[start:], axis=0).take(self.columns, axis=1).T
+
+    def sparse_hessian(self, point: Point, damping: float, most: float) -> SparseHessian | None:
+        if not self.sparse:
+            return super().sparse_hessian(point, damping, most)
+        whole = np.array_equal(self.columns, np.arange(len(self.cross)))
+        return SparseHessian(self.gram if whole else self.gram[self.columns][:, self.columns])
 
     def dual_gap(self, point: Point, scale: float) -> float:
         return (1 - scale) ** 2 * point.value
 
     def pass_cost(self) -> float:
-        return self.n_features * len(self.gram)
+        return costs.INDEXED * self.gram.nnz if self.sparse else self.n_features * len(self.gram)
 
     def hessian_cost(self, start: int = 0) -> float:
         return 4 * self.n_features * (self.n_features - start)

@@ -1,5 +1,7 @@
 """A convex quadratic that need not be a sum of squares, such as risk less expected return."""
 
+from typing import Any
+
 import numpy as np
 
 from proxcy._datafits.base import Point
@@ -16,7 +18,7 @@ class QuadraticFit(GramFit):
 
     def __init__(
         self,
-        gram: Array,
+        gram: Any,
         cross: Array,
         least: float = -np.inf,
         means: Array | None = None,
@@ -30,8 +32,8 @@ class QuadraticFit(GramFit):
         # The size of a target that would give these products, which sets the gradient's round-off.
         self.y_norm = float(np.linalg.norm(cross) / (np.linalg.norm(self.norms) or np.inf))
 
-    def evaluate_many(self, coefs: Array) -> tuple[Array, Array]:
-        return self._about_origin(coefs)
+    def _value(self, change: float) -> float:
+        return change
 
     def dual_gap(self, point: Point, scale: float) -> float:
         return (1 - scale) ** 2 * (point.value - self.least)

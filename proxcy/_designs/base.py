@@ -66,6 +66,8 @@ class Design(ABC):
     it is. A sparse matrix cannot be read that way, so its `offset` is applied to whole products.
     """
 
+    sparse = False
+
     def __init__(
         self,
         lines: MatrixView,
@@ -103,6 +105,10 @@ class Design(ABC):
     @abstractmethod
     def row_blocks(self, height: int | None = None) -> Iterator[tuple[slice, Array]]:
         """Z as dense blocks of `height` rows (by default, enough for QR), valid one at a time."""
+
+    def stored_rows(self) -> Any:
+        """A `sparse` design without its offset, as a CSR array of its own."""
+        raise NotImplementedError
 
     def sweep_cost(self) -> float:
         """The cost of a sweep of coordinate descent over `by_columns`."""

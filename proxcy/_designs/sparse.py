@@ -65,6 +65,7 @@ def _by_columns(X: Any) -> Any:
 
 
 class SparseDesign(Design):
+    sparse = True
     matrix: Any
     counts: Array
 
@@ -154,8 +155,11 @@ class SparseDesign(Design):
             blas.add_product(-left, np.vstack([sums, self.offset])[:, start:], out)
         return out if start else out.T
 
+    def stored_rows(self) -> Any:
+        return (self.matrix if self.columns is None else self.matrix[:, self.columns]).tocsr()
+
     def row_blocks(self, height: int | None = None) -> Iterator[tuple[slice, Array]]:
-        matrix = (self.matrix if self.columns is None else self.matrix[:, self.columns]).tocsr()
+        matrix = self.stored_rows()
         height = height or max(4 * costs.CACHED_BLOCK // self.n_features, 2 * self.n_features)
         for top in range(0, self.n_samples, height):
             rows = slice(top, min(top + height, self.n_samples))

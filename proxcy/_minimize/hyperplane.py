@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from proxcy._certificates.feasibility import CANCELLED
 from proxcy._errors import InfeasibleError
 from proxcy._kernels.first_order_oracles import Prox, SmoothOracle
 from proxcy._kernels.gradient_loop import GradientLoop
 from proxcy._minimize.problem import Summand
 from proxcy._numerics.constants import NOISE, SLACK
+from proxcy._numerics.programs.farkas import CANCELLED
 from proxcy._typing import Array
 from proxcy.functions._base import norm, vector
 

@@ -135,7 +135,7 @@ def _is_proved(terms: Terms) -> bool:
 
 def _datafit(problem: Statement, method: str) -> tuple[Datafit, float] | None:
     """The smooth side as a data fit and its factor, where the regression solvers are the better."""
-    from scipy.sparse import csc_array
+    from scipy.sparse import csc_array, csr_array
 
     losses, terms, linear = problem
     p = len(linear)
@@ -149,12 +149,13 @@ def _datafit(problem: Statement, method: str) -> tuple[Datafit, float] | None:
         return None
     if loss is None and not linear.any():
         return LeastSquaresFit(make_design(csc_array((1, p))), np.zeros(1), None, False), 1.0
-    if p > DENSE_NEWTON:
-        return None
-    gram, cross = np.zeros((p, p)), -linear / weight
+    gram, cross = csr_array((p, p)), -linear / weight
     if loss is not None:
-        gram = loss.P.toarray() if _checks.is_sparse(loss.P) else loss.P
-        cross -= loss.q
+        gram, cross = loss.P, cross - loss.q
+    if _checks.is_sparse(gram) and method not in ("auto", "proximal_newton"):
+        if p > DENSE_NEWTON:
+            return None
+        gram = gram.toarray()
     return QuadraticFit(gram, cross, -np.inf if cross.any() else 0.0), weight
 
 
@@ -187,6 +188,10 @@ def solve(g: Summand, h: Summand, A: Any, x: Array | None, options: Options) -> 
         found = select.solve(fit, terms, options, _in_domain(terms, x))
     except InfeasibleError as error:
         raise (error if g.smooth else _apart(g, h, error)) from None
+    except MemoryError:
+        if isinstance(fit, QuadraticFit) and options.method == "auto":
+            return None  # the general methods need only products with P
+        raise
     result = _result(g, h, A, fit, terms, factor, found)
     # The solvers' objective lacks the functions' constants, and so may be larger than the user's.
     share = abs(result.fun) / (factor * abs(found.certificate.objective) or np.inf)

@@ -11,13 +11,12 @@ from numpy.typing import ArrayLike
 from proxcy import _checks, _labels
 from proxcy._kernels import banded
 from proxcy._numerics import linalg
-from proxcy._numerics.constants import EPS, NOISE
+from proxcy._numerics.constants import EPS, NOISE, PROBE
 from proxcy._quadratic.interior import dot
 from proxcy._typing import Array
 
 Solver = Callable[[Array], Array]
 
-PROBE = 0.5 + np.cos(np.arange(1021.0) ** 2)  # Irregular, so that no eigenvector escapes it.
 DAMPINGS = 1e-11, 1e-8, 1e-6  # Shares of the diagonal; the last covers an H formed in float32.
 ASYMMETRY, ASYMMETRY_32 = 1e-9, 1e-4  # The round-off of forming H in float64, and in float32.
 NARROW = 8  # The banded solvers beat the dense ones up to a bandwidth of n / NARROW.
@@ -262,6 +261,9 @@ class Sparse(Metric):
 
     def _times(self, factor: float) -> Metric:
         return Sparse(factor * self.matrix)
+
+    def _as_sparse(self) -> Any:
+        return self.matrix.tocsr()
 
     def _factor(self) -> Solver | None:
         if self._diagonal.min() <= 0:

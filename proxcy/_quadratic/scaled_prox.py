@@ -11,19 +11,17 @@ from proxcy._numerics import memory
 from proxcy._numerics.constants import EPS, TINY
 from proxcy._numerics.threads import single_blas
 from proxcy._quadratic.banded import solve_banded
-from proxcy._quadratic.banded_monotone import guess_increasing
 from proxcy._quadratic.dense import DenseModel
 from proxcy._quadratic.douglas_rachford import solve_by_splitting
 from proxcy._quadratic.metric import Banded, Dense, Diagonal, Metric, as_metric, band_of
+from proxcy._quadratic.sparse import SparseHessian, SparseModel
 from proxcy._terms.terms import Terms
 from proxcy._typing import Array
 from proxcy.functions._base import Builtin, check_function, max_norm, prox_of, vector
-from proxcy.functions._penalty import FunctionPenalty, terms_of
+from proxcy.functions._penalty import PROJECTING, FunctionPenalty, terms_of
 from proxcy.functions._sets import require_reachable
 
 MAX_ITER = 20_000
-# The steps of splitting that cost about as much as an interior method does.
-PATIENCE = 150
 # A diagonal below this is rescaled if H x underflows; a larger one cannot be the cause.
 SMALL_METRIC = 1e-6
 
@@ -47,8 +45,8 @@ def scaled_prox(
 ) -> Array:
     """The prox in the metric H: ``argmin_z h(z) + (z - x)' H (z - x) / 2``.
 
-    L1, elastic net, boxes, their sums, simplices and the two balls are solved exactly when H is
-    diagonal, banded or dense; so are groups and all separable functions when it is diagonal.
+    L1, elastic net, boxes, their sums, simplices and the two balls, `Monotone` and polyhedra are
+    solved exactly in any H; so are groups and all separable functions when it is diagonal.
     Any other case iterates on ``h.prox`` until the error is proved to be within `tol`.
 
     Parameters
@@ -208,8 +206,8 @@ class _Model(NamedTuple):
                 else:
                     z, solved = self.in_dense(terms, metric.matrix)
                 solution = Answer(z, 0.0 if solved else np.inf, solved)
-            elif isinstance(metric, Banded) and type(h) is functions.Monotone:
-                solution = self._replace(metric=metric).in_order(h, metric._band)
+        if solution is None and not (terms := self.terms_of(h)).penalties:
+            solution = self.in_sparse(h, terms, metric)
         return self._replace(metric=metric).by_splitting(h) if solution is None else solution
 
     def by_calculus(self, h: Any) -> Answer | None:
@@ -308,16 +306,19 @@ class _Model(NamedTuple):
         # Slower, but indifferent to stiffness and to the distance of x from the set.
         return solve_banded(terms, band_of(matrix, n - 1), self.x, self.g, minimum.x)
 
-    def in_order(self, h: functions.Monotone, band: Array) -> Answer:
-        """Splitting gives the proof, and if it is slow, an interior method gives it the point."""
-        first = self._replace(max_iter=min(self.max_iter, PATIENCE)).by_splitting(h)
-        if first.converged or self.max_iter <= PATIENCE:
-            return first
-        sign, g = 1 if h.increasing else -1, np.zeros(len(self.x)) if self.g is None else self.g
-        guess = sign * guess_increasing(band, sign * self.x, sign * g)
-        start = guess if np.isfinite(guess).all() else first.z
-        second = self._replace(start=start, max_iter=self.max_iter - PATIENCE).by_splitting(h)
-        return second if second.converged or second.error < first.error else first
+    def in_sparse(self, h: Any, terms: Terms, metric: Any) -> Answer | None:
+        """None if the factor would not fit, or round-off defeats it."""
+        spelled_out = terms.spelled_out(len(self.x))
+        matrix = metric.matrix if isinstance(metric, Dense) else metric._as_sparse()
+        start = np.zeros(len(self.x)) if self.start is None else spelled_out.clip(self.start)
+        with single_blas:
+            if (model := SparseModel(SparseHessian(matrix), spelled_out)).cost == np.inf:
+                return None
+            gradient = matrix @ (start - self.x) + (0 if self.g is None else self.g)
+            z, _, solved = model.solve(spelled_out, start, gradient)
+        if solved and h(z.reshape(self.shape)) == np.inf:  # some sets allow no round-off
+            z = vector(prox_of(h, z.reshape(self.shape), PROJECTING))
+        return Answer(z) if solved else None
 
     def by_splitting(self, h: Any) -> Answer:
         def prox(point: Array, step: float) -> Array:

@@ -67,6 +67,7 @@ class Solution:
     history: list[Record] = field(default_factory=list)
     skip_qr_check: bool = False  # its support is well conditioned, or QR has confirmed it
     condition: float = np.nan  # of the Hessian on all its free variables, if that was factorised
+    work: float = np.inf  # of the solve, if that was less than dense algebra would take
 
     @property
     def converged(self) -> bool:

@@ -55,6 +55,8 @@ def can_reach_a_vertex(terms: Terms) -> bool:
 
 def _may_have_many_optima(fit: Datafit, terms: Terms, found: Solution) -> bool:
     unique = found.multipliers.l2_ball > 0 or found.condition <= ILL_CONDITIONED
+    if terms.rows is not None and (len(terms.l1) + len(terms.rows)) ** 3 > found.work:
+        return False  # the dense search for a vertex would dwarf a sparse solve
     return fit.quadratic and not unique and can_reach_a_vertex(terms)
 
 

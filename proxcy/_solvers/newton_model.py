@@ -10,6 +10,7 @@ from proxcy._quadratic.dense import DenseModel, Minimum, workspace
 from proxcy._quadratic.dense_penalty import solve_with_penalty
 from proxcy._quadratic.dense_qr import solve_by_qr
 from proxcy._solvers import dual_newton
+from proxcy._solvers.sparse_choice import SparseChoice
 from proxcy._solvers.working_set import WorkingSet
 from proxcy._terms.terms import Multipliers, Terms
 from proxcy._typing import Array
@@ -42,7 +43,7 @@ def can_use_qr(fit: Datafit, terms: Terms) -> bool:
 
 
 class NewtonModel:
-    """The model on a working set, as a Gram block, as columns of X, or as a QR factor.
+    """The model on a working set, as a Gram block, as columns of X, or as a sparse or QR factor.
 
     A Gram block is exact but costs n k^2 to form. Descent on the columns costs n k a sweep, and how
     many sweeps it needs is not known in advance. So descent runs until it has cost as much as the
@@ -51,6 +52,7 @@ class NewtonModel:
 
     def __init__(self) -> None:
         self.dense: DenseModel | None = None
+        self.sparse = SparseChoice()
         self.use_qr = False
         self.damping = 1.0
         self.sweeps = 0.0  # spent on descent since the last block
@@ -59,7 +61,7 @@ class NewtonModel:
 
     def forget(self) -> None:
         """The Hessian has changed, or the working set has lost features."""
-        self.dense, self.sweeps = None, 0.0
+        self.dense, self.sweeps, self.sparse.stale = None, 0.0, True
 
     def block_cost(self, fit: Datafit, solves: int = 1) -> float:
         """The time to complete and factor the Gram block and to solve on it, in sweeps."""
@@ -143,6 +145,7 @@ class NewtonModel:
         """Minimise the model at `point`, until each slope is within `accuracy` times its L1 weight,
         or within round-off, or within the share `forcing` of the steepest one now.
         """
+        self.sparse.last = None
         if self.use_qr and can_use_qr(fit, terms):
             return solve_by_qr(*fit.square_root(point), terms, x, multipliers)
 
@@ -156,6 +159,10 @@ class NewtonModel:
                 size += forcing * optimality.steepest(x, gradient, *terms.arrays, norms) / (2 * EPS)
             return size
 
+        if self.sparse.is_wanted(fit) or self.prefers_block(fit, terms):
+            model = fit, terms, point, self.damping
+            if (found := self.sparse.solve(*model, x, gradient, multipliers)) is not None:
+                return found
         if self.prefers_samples(fit, terms):
             root, gap = fit.implicit_root(point), float(fit.round_off(x, point))
             z, steps = dual_newton.solve(root, terms, x, gradient, gap, max(forcing**2, EPS))
@@ -176,6 +183,9 @@ class NewtonModel:
             if found.solved or columns.sweeps < budget:
                 return found
             self.descent_failed, start = True, found.x
+            model = fit, terms, point, self.damping
+            if (exact := self.sparse.solve(*model, x, gradient, multipliers)) is not None:
+                return exact
         block = self.block(fit, terms, point)
         size = magnitude(block.hessian.diagonal())
         if terms.penalties:

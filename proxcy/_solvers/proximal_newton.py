@@ -58,6 +58,8 @@ MODEL_SHARE = 1 / 3
 STEPS, DEAR_GRADIENT = 10, 3
 # Below this condition number, refinement would move only the last few digits.
 NO_REFINEMENT_BELOW = 1e4
+# A sparse factor's estimate of the condition number is rough, and is trusted up to this.
+SPARSE_CONDITION = ILL_CONDITIONED / 100
 # Refinement asks for this share of the gradient's round-off; multipliers carry more of their own.
 REFINEMENT_SHARE, REFINEMENT_SHARE_UNDER_ROWS = 1e-3, 0.1
 
@@ -95,7 +97,8 @@ class ProximalNewton(Rounds):
         self.move_to(terms.clip(np.zeros(fit.n_features) if coef is None else coef))
         support: Array | None = self.coef
         feasible = not terms.coupled or terms.admits(self.coef)
-        if not (feasible or starts.has_room(terms, self.coef)):
+        everything = self.model.sparse.takes_all(fit, terms, self.point) or everything
+        if not (feasible or self.model.sparse.thin or starts.has_room(terms, self.coef)):
             if (vertex := starts.on_one_row(fit, terms, self.point, self.gradient)) is not None:
                 self.move_to(*vertex)
                 support, feasible = self.coef, True
@@ -108,11 +111,15 @@ class ProximalNewton(Rounds):
     def solve(self, terms: Terms, options: Options, guess: Array | None = None) -> Solution:
         """`guess` is a better start for the first model than the present point, if one is known."""
         self.guess, self.accuracy = guess, first_accuracy(options.tol)
+        self.model.sparse.doubted = False
         self.doubted: Solution | None = None  # a converged point that QR is checking
         self._enter(Stage.DESCENDING if self.feasible else Stage.INFEASIBLE)
         driver = Driver(METHOD, options.max_iter or MAX_ITER, options.verbose, options.callback)
         found = self.run(terms, driver, options.tol)
-        if found.coef is self.coef and self._wants_digits(found.certificate):
+        if found.coef is self.coef and (sparse := self.model.sparse.last) is not None:
+            found.condition, found.work = sparse.condition(), sparse.cost
+            found.skip_qr_check = found.condition < SPARSE_CONDITION
+        elif found.coef is self.coef and self._wants_digits(found.certificate):
             found.condition = self._condition(on_every_free_variable=True)
         return found
 

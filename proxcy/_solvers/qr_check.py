@@ -8,7 +8,9 @@ takes the QR step as one of its rounds; for other solves `better_point` does.
 import numpy as np
 
 from proxcy._certificates.gap import Certificate
-from proxcy._datafits.base import Datafit
+from proxcy._datafits.base import Datafit, Point
+from proxcy._numerics import costs, linalg
+from proxcy._numerics.conjugate_gradients import conjugate_gradients
 from proxcy._numerics.constants import ILL_CONDITIONED, SLACK
 from proxcy._quadratic.dense import DenseModel
 from proxcy._quadratic.dense_qr import solve_by_qr
@@ -17,6 +19,11 @@ from proxcy._solvers.newton_model import fits_a_dense_factor
 from proxcy._terms.constraints import Multipliers
 from proxcy._terms.terms import Terms
 from proxcy._typing import Array
+
+# Fewer iterations than this are seldom enough, and a probe's parts are resolved to this size.
+FEWEST_ITERATIONS, RESOLVED = 100, 1e-4
+# The most by which those samples' squared lengths may differ.
+WELL_SCALED = 1e3
 
 
 def refutes(objective: float, proof: Certificate, tol: float) -> bool:
@@ -39,8 +46,49 @@ def is_well_conditioned(fit: Datafit, coef: Array, free: Array, ridge: Array) ->
         limit *= (ridge[ridged] / (ridge[ridged] + curvatures)).min()
         if len(free) == 0:
             return bool(limit >= 1)
-    hessian = fit.take(free).hessian(point) + np.diag(ridge[free])
+    sub = fit.take(free)
+    if (estimate := _iterated_condition(sub, point, ridge[free])) is not None:
+        return estimate <= limit
+    hessian = sub.hessian(point)
+    np.fill_diagonal(hessian, hessian.diagonal() + ridge[free])
     return bool(DenseModel(hessian).whole_condition() <= limit)
+
+
+def _iterated_condition(fit: Datafit, point: Point, ridge: Array) -> float | None:
+    """From conjugate gradients on the equilibrated Hessian, if they end sooner than a factor would.
+
+    An irregular right side has a part along every eigenvector, so they end only once the flattest
+    is resolved, and the solution's length shows how flat that is.
+    """
+    p = fit.n_features
+    steps = (fit.hessian_cost() + costs.factor(p)) / (2 * fit.pass_cost() + costs.PYTHON_STEP)
+    if not fit.local or steps < FEWEST_ITERATIONS or not fit.norms.all():
+        return None
+    root, units = fit.implicit_root(point), np.sqrt((point.curvature or 1.0) * fit.norms**2 + ridge)
+
+    def product(v: Array) -> Array:
+        return (root.transpose_times(root.times(v / units)) + ridge * v / units) / units
+
+    probe = np.cos(np.arange(p) ** 2.0)
+    image, ended = conjugate_gradients(product, probe, RESOLVED / p**0.5, most_steps=int(steps / 2))
+    return float(np.linalg.norm(image)) if ended else None
+
+
+def has_independent_samples(fit: Datafit, coef: Array, free: Array) -> bool:
+    """Whether the `free` columns outnumber samples whose own Gram matrix is well conditioned.
+
+    Every direction is then either clearly curved or exactly flat.
+    """
+    if len(free) <= fit.n_samples or not fit.norms[free].all():
+        return False
+    (rows,) = fit.take(free).implicit_root(fit.evaluate(coef)).row_blocks(fit.n_samples)
+    rows /= fit.norms[free]
+    # Centred samples add up to zero, so one is left out.
+    rows = rows[1:] if getattr(fit, "fit_intercept", False) else rows
+    products = linalg.product(rows, rows.T)
+    if not products.diagonal().min(initial=1.0) * WELL_SCALED > products.diagonal().max(initial=0):
+        return False
+    return DenseModel(products).whole_condition() * WELL_SCALED <= ILL_CONDITIONED
 
 
 def face_step(fit: Datafit, terms: Terms, coef: Array, multipliers: Multipliers) -> Array:
@@ -65,12 +113,18 @@ def face_step(fit: Datafit, terms: Terms, coef: Array, multipliers: Multipliers)
 
 
 def better_point(fit: Datafit, terms: Terms, found: Solution, tol: float) -> Array | None:
-    """A point on the same face that refutes the gap of `found`, if QR finds one."""
+    """A point on the same face that refutes the gap of `found`, if QR finds one.
+
+    If the face turns out to be well conditioned, that is noted in `found`.
+    """
     face = terms.face(found.coef)
     free = np.flatnonzero(face.lower < face.upper)
     if not (fit.local and len(free) and fits_a_dense_factor(fit.take(free), terms)):
         return None
-    if terms.penalties or is_well_conditioned(fit, found.coef, free, terms.l2):
+    if terms.penalties or has_independent_samples(fit, found.coef, free):
+        return None
+    if is_well_conditioned(fit, found.coef, free, terms.l2):
+        found.condition = ILL_CONDITIONED
         return None
     better = face_step(fit, terms, found.coef, found.multipliers)
     point = fit.evaluate(better)

@@ -12,18 +12,13 @@ from proxcy._errors import InfeasibleError
 from proxcy._numerics import memory
 from proxcy._numerics.threads import single_blas
 from proxcy._quadratic.dense import workspace
-from proxcy._solvers import admm, proximal_gradient, proximal_newton
-from proxcy._solvers.driver import LIMIT, STALLED, TOO_FLAT, Options, Solution
+from proxcy._solvers import admm, proximal_gradient, proximal_newton, sparse_choice
+from proxcy._solvers.driver import TOO_FLAT, Options, Solution
 from proxcy._solvers.exact_structure import with_exact_structure
 from proxcy._solvers.qr_check import better_point
 from proxcy._terms.prox import has_prox
 from proxcy._terms.terms import Multipliers, Terms
 from proxcy._typing import Array
-
-# From this many variables and chaining rows on, Newton's dense factor loses to a sparse one.
-MANY_CHAINED = 600
-# Up to this many features Newton can take over, if ADMM has not finished in this many iterations.
-LARGEST_TAKE_OVER, ADMM_TRIAL = 2000, 1500
 
 
 class Method(NamedTuple):
@@ -48,16 +43,9 @@ METHODS = {
 }
 
 
-def _long_sparse_chain(fit: Datafit, terms: Terms) -> bool:
-    rows, p = terms.rows, fit.n_features
-    if rows is None or isinstance(rows.matrix, np.ndarray) or not terms.chained:
-        return False
-    return p + min(len(rows), 2 * p) >= MANY_CHAINED
-
-
 def _no_room_for_newton(fit: Datafit, terms: Terms) -> bool:
-    """Separable terms need no dense block; others need one on the whole working set."""
-    if terms.separable and fit.sweepable:
+    """Descent and a sparse factor need no dense block; all else needs one on the working set."""
+    if (terms.separable and fit.sweepable) or sparse_choice.is_possible(fit, terms):
         return False
     everything = terms.chained or not terms.has_blocks
     size = fit.n_features if everything else int(np.count_nonzero(terms.never_zero))
@@ -66,7 +54,6 @@ def _no_room_for_newton(fit: Datafit, terms: Terms) -> bool:
 
 # The first row whose test passes, and whose method takes the terms, is what "auto" runs.
 AUTO: list[tuple[Callable[[Datafit, Terms], bool], str]] = [
-    (_long_sparse_chain, admm.METHOD),
     (lambda fit, terms: not terms.has_blocks, proximal_gradient.METHOD),
     (_no_room_for_newton, proximal_gradient.METHOD),
     (_no_room_for_newton, admm.METHOD),
@@ -86,17 +73,6 @@ def choose(fit: Datafit, terms: Terms, method: str) -> str:
         able = " or ".join(repr(name) for name, other in METHODS.items() if other.takes(terms))
         raise ValueError(f"The solver {method!r} {METHODS[method].limit}. Use {able}, or 'auto'.")
     return method
-
-
-def _newton_can_take_over(fit: Datafit, terms: Terms, options: Options) -> bool:
-    """Whether "auto" chose ADMM for speed alone, which ill-conditioning can undo."""
-    return (
-        options.method == "auto"
-        and options.max_iter is None
-        and fit.n_features <= LARGEST_TAKE_OVER
-        and METHODS[proximal_newton.METHOD].takes(terms)
-        and not _no_room_for_newton(fit, terms)
-    )
 
 
 def may_retry_leaner(name: str, options: Options) -> bool:
@@ -159,12 +135,6 @@ def _run(
     multipliers: Multipliers | None,
 ) -> Solution:
     name = choose(fit, terms, options.method)
-    if name == admm.METHOD and _newton_can_take_over(fit, terms, options):
-        first = admm.solve(fit, terms, replace(options, max_iter=ADMM_TRIAL), coef, multipliers)
-        if first.status not in (LIMIT, STALLED):
-            return first
-        second = proximal_newton.solve(fit, terms, options, first.coef, first.multipliers)
-        return second.after(first)
     try:
         return METHODS[name].solve(fit, terms, options, coef, multipliers)
     except MemoryError:

@@ -18,7 +18,9 @@ COST = 10
 
 def pays(fit: Datafit, terms: Terms) -> bool:
     """Without a penalty to ease down, the first gradient says little of which bounds will hold."""
-    if not (fit.quadratic and fit.local) or terms.penalties or terms.l1.any():
+    if not (fit.quadratic and fit.local) or fit.sparse:
+        return False
+    if terms.chained or terms.penalties or terms.l1.any():
         return False
     if fit.hessian_cost() < COST * fit.sweep_cost():
         return False
@@ -35,7 +37,7 @@ def guess(fit: Datafit, terms: Terms) -> tuple[Array, Multipliers]:
     point, multipliers = fit.evaluate(coef), terms.no_multipliers()
     gradient, image = fit.gradient(point), np.zeros(fit.n_samples)
     sweeper, tolerance = fit.matrix_free(point).sweeper, np.zeros(fit.n_features)
-    if rows is not None and not (terms.chained or rows.l1.any()):
+    if rows is not None and not rows.l1.any():
         weights = STIFFNESS * row_stiffness(rows.squares, fit.norms**2 + terms.l2)
         values, pulls, shifts = rows.matrix @ coef, multipliers.rows, np.zeros(len(rows))
         columns = np.ascontiguousarray(rows.dense().T)

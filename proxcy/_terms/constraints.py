@@ -81,6 +81,8 @@ def stacked(blocks: Iterable[LinearConstraints | None]) -> LinearConstraints | N
     if not kept:
         return None
     matrices = [block.matrix for block in kept]
+    if len(kept) == 1 and getattr(matrices[0], "format", None) == "csr":
+        return kept[0]
     if any(map(_checks.is_sparse, matrices)):
         from scipy.sparse import csr_array, vstack
 

@@ -7,10 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from proxcy import _checks, _labels
-from proxcy._errors import InfeasibleError
+from proxcy._errors import InfeasibleError, warn_unconverged
 from proxcy._kernels import nnls
 from proxcy._numerics import linalg, memory
 from proxcy._numerics.constants import EPS
+from proxcy._numerics.programs.farkas import Contradiction, Region
 from proxcy._terms.constraints import LinearConstraints, stacked
 from proxcy._terms.terms import Terms
 from proxcy._typing import Array
@@ -27,6 +28,10 @@ from proxcy.functions._base import (
     within,
 )
 from proxcy.functions._sets import in_box
+from proxcy.functions._sparse_projection import SparseProjection
+
+# The products in a dense factorisation, beyond which the set-up of a sparse one is repaid.
+DENSE_WORK = 1e6
 
 
 def _system(A: Any, b: Any, labels: _labels.Labels, A_name: str, b_name: str) -> tuple[Any, Array]:
@@ -58,6 +63,10 @@ def _unit_rows(A: Any, b: Array) -> tuple[Array, Array]:
     return A, b
 
 
+def _is_large(rows: int, columns: int) -> bool:
+    return rows * columns * min(rows, columns) > DENSE_WORK
+
+
 def _infeasible(names: list[str]) -> InfeasibleError:
     shown = ", ".join(names[:10]) + (", ..." if len(names) > 10 else "")
     return InfeasibleError(f"The set is empty: no point satisfies {shown}.", names)
@@ -85,8 +94,41 @@ class _Equalities:
         return x - ((self.rows @ x - self.targets) @ self.dual) @ self.basis
 
 
+def _clashing(
+    found: Contradiction, sources: tuple[tuple[str, int], ...], ends: Region
+) -> list[str]:
+    names, start = [], 0
+    for source, count in sources:
+        names += [f"{source}[{i}]" for i in np.flatnonzero(found.multipliers[start:][:count])]
+        start += count
+    for name, bound in [("lower", ends.lower), ("upper", ends.upper)]:
+        names += [f"{name}[{j}]" for j in np.flatnonzero(found.corner == bound)]
+    return names
+
+
 class LinearSet(Builtin):
     _size: int
+    _sparse: SparseProjection | None = None
+    _sources: tuple[tuple[str, int], ...]
+
+    def _build_sparse(self, rows: LinearConstraints | None, lower: Any, upper: Any) -> None:
+        """Raises if the set is empty."""
+        assert rows is not None
+        ends = (np.broadcast_to(end, rows.matrix.shape[1]) for end in (lower, upper))
+        sparse = SparseProjection(Region(rows.matrix, rows.lower, rows.upper, *ends))
+        self._set(_sparse=sparse, _sources=rows.sources)
+        self._refuse(sparse.contradiction())
+
+    def _refuse(self, found: Contradiction | None) -> None:
+        if found is not None and self._sparse is not None:
+            raise _infeasible(_clashing(found, self._sources, self._sparse.region))
+
+    def _project_sparse(self, x: Array) -> Array:
+        assert self._sparse is not None
+        if not (found := self._sparse.project(x)).solved:
+            self._refuse(self._sparse.region.contradiction())
+            warn_unconverged("The projection stopped short; rescale the constraints.")
+        return found.x
 
     @abc.abstractmethod
     def _contains(self, x: Array) -> bool: ...
@@ -101,7 +143,8 @@ class LinearSet(Builtin):
         return indicator(self._contains(x.reshape(-1)))
 
     def _prox(self, x: Array, step: float, out: Array | None) -> Array:
-        return settle(self._project, self._contains, vector(x)).reshape(x.shape)
+        project = self._project if self._sparse is None else self._project_sparse
+        return settle(project, self._contains, vector(x)).reshape(x.shape)
 
 
 class HalfSpace(LinearSet):
@@ -158,7 +201,7 @@ class Affine(LinearSet):
     Parameters
     ----------
     A : array_like or sparse matrix of shape (m, n)
-        It is factorised once, as a dense matrix. A vector is one row.
+        It is factorised once, and a large sparse one stays sparse. A vector is one row.
     b : array_like of shape (m,)
 
     Raises
@@ -181,15 +224,21 @@ class Affine(LinearSet):
     def __init__(self, A: Any, b: ArrayLike) -> None:
         self._label(labels := _labels.first_labels(A))
         A, b = _system(A, b, labels, "A", "b")
-        _require_room(*A.shape)
         try:
-            equalities = _Equalities(A, b, name="A")
+            self._build(A, b)
         except InfeasibleError:
-            equalities = _Equalities(A, b := frozen(_checks.zeroed(b)), name="A")
-        self._set(A=A, b=b, _equalities=equalities, _size=A.shape[1])
+            self._build(A, frozen(_checks.zeroed(b)))
+
+    def _build(self, A: Any, b: Array) -> None:
+        self._set(A=A, b=b, _size=A.shape[1])
+        if _checks.is_sparse(A) and _is_large(*A.shape):
+            self._build_sparse(LinearConstraints.named("A", A, b, b), -np.inf, np.inf)
+        else:
+            _require_room(*A.shape)
+            self._set(_equalities=_Equalities(A, b, name="A"))
 
     def _contains(self, x: Array) -> bool:
-        return self._equalities.hold(x)
+        return self._equalities.hold(x) if self._sparse is None else self._sparse.holds(x)
 
     def _as_terms(self, shape: Shape | None) -> Terms | None:
         rows = LinearConstraints.named("A", self.A, self.b, self.b)
@@ -199,16 +248,22 @@ class Affine(LinearSet):
         return self._equalities.project(x)
 
     def _conjugate(self, y: Array) -> float:
-        basis, point = self._equalities.basis, vector(y)
-        off_rows = norm(point - (basis @ point) @ basis)
-        return self._equalities.origin @ point + indicator(within(off_rows, norm(y), y))
+        point = vector(y)
+        if self._sparse is None:
+            origin, basis = self._equalities.origin, self._equalities.basis
+            off_rows = norm(point - (basis @ point) @ basis)
+        else:
+            origin = self._project_sparse(0 * point)
+            share = (norm(origin) or 1.0) / (norm(point) or 1.0)  # so that neither swamps the other
+            off_rows = norm(self._project_sparse(origin + share * point) - origin) / share
+        return origin @ point + indicator(within(off_rows, norm(y), y))
 
 
 class Polyhedron(LinearSet):
     """The set ``A_ub @ x <= b_ub``, ``A_eq @ x == b_eq``, ``lower <= x <= upper``.
 
-    The projection is exact: Lawson and Hanson's least-distance programming finds the constraints
-    that bind. It is dense, and suits up to about a thousand constraints and entries.
+    The projection is exact. Lawson and Hanson's least-distance programming finds the constraints
+    that bind in a small set, and a sparse interior method those in a large one.
 
     Parameters
     ----------
@@ -276,6 +331,9 @@ class Polyhedron(LinearSet):
         ends = [_checks.broadcast(self.lower, (size,), "lower")]
         ends.append(_checks.broadcast(self.upper, (size,), "upper"))
         count = sum(len(system[1]) for system in (ub, eq) if system)
+        if count and _is_large(count + int(np.isfinite(ends).sum()), size):
+            self._build_sparse(self._constraints(), *ends)
+            return
         _require_room(count + int(np.isfinite(ends).sum()), size)
         nothing = np.zeros((0, size)), np.zeros(0)
         rows, levels = _unit_rows(*(ub or nothing))
@@ -296,7 +354,13 @@ class Polyhedron(LinearSet):
         self._set(_equalities=equalities, _tangents=tangents, _amplification=amplification)
         self.prox(np.zeros(size))  # Raises if the set is empty.
 
+    def _constraints(self) -> LinearConstraints | None:
+        equal = LinearConstraints.named("A_eq", self.A_eq, self.b_eq, self.b_eq)
+        return stacked([equal, LinearConstraints.named("A_ub", self.A_ub, upper=self.b_ub)])
+
     def _contains(self, x: Array) -> bool:
+        if self._sparse is not None:
+            return in_box(x, self.lower, self.upper) and self._sparse.holds(x)
         return (
             in_box(x, self.lower, self.upper)
             and within(self._rows @ x - self._levels, norm(x), x)
@@ -306,10 +370,8 @@ class Polyhedron(LinearSet):
     def _as_terms(self, shape: Shape | None) -> Terms | None:
         if shape is None:
             return None
-        equal = LinearConstraints.named("A_eq", self.A_eq, self.b_eq, self.b_eq)
-        below = LinearConstraints.named("A_ub", self.A_ub, upper=self.b_ub)
         ends = (np.broadcast_to(end, self._size).reshape(shape) for end in (self.lower, self.upper))
-        return Terms(0.0, 0.0, *ends, rows=stacked([equal, below]))
+        return Terms(0.0, 0.0, *ends, rows=self._constraints())
 
     def _project(self, x: Array) -> Array:
         z = self._equalities.project(x)

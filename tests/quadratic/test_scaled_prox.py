@@ -14,7 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from proxcy import Diagonal, InfeasibleError, scaled_prox
 from proxcy import functions as F
 from proxcy._quadratic.metric import as_metric
-from proxcy._quadratic.scaled_prox import PATIENCE, solve_model
+from proxcy._quadratic.scaled_prox import solve_model
 
 every_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 
@@ -116,8 +116,8 @@ def test_the_iteration_bounds_its_error(tol):
 def test_stopping_short_warns_and_stays_feasible():
     x, H = np.random.default_rng(6).standard_normal(200), smoothing(200, 2, 1e4)
     with pytest.warns(ConvergenceWarning, match="error of at most"):
-        z = scaled_prox(F.Monotone(), x, H, max_iter=3)
-    assert np.all(np.diff(z) >= 0)
+        z = scaled_prox(F.SecondOrderCone(), x, H, max_iter=3)
+    assert F.SecondOrderCone()(z) == 0
 
 
 def test_a_sparse_metric_without_a_band():
@@ -200,7 +200,7 @@ def test_monotone_in_a_stiff_band(increasing, order, stiffness):
     n, sign = 400, 1 if increasing else -1
     x = np.sin(np.arange(n) / 30) + np.random.default_rng(0).normal(0, 0.01, n)
     H = smoothing(n, order, stiffness)
-    z = scaled_prox(F.Monotone(increasing), x, H, max_iter=PATIENCE + 50)
+    z = scaled_prox(F.Monotone(increasing), x, H, max_iter=1)
     # The same problem in the rises, with the level projected out.
     root = np.vstack([np.eye(n), np.sqrt(stiffness) * differences(n, order).toarray()])
     basis = sign * np.tri(n)[:, 1:]

@@ -1,19 +1,26 @@
 """`n_iter_` and `history_` tell of all the work."""
 
+from dataclasses import replace
+
 import numpy as np
 
 import proxcy
-from proxcy._solvers import select
+from proxcy._solvers import compiled_newton
+from proxcy._solvers.driver import STALLED
 
 
 def test_iterations_are_counted_across_a_hand_over(monkeypatch):
-    monkeypatch.setattr(select, "ADMM_TRIAL", 20)
+    def stalled(fit, terms, options, coef):
+        return replace(solve(fit, terms, replace(options, max_iter=2), coef), status=STALLED)
+
+    solve = compiled_newton.solve
+    monkeypatch.setattr(compiled_newton, "solve", stalled)
     rng = np.random.default_rng(0)
-    X, y = np.cumsum(rng.normal(size=(400, 320)), axis=1), rng.normal(size=400)
-    model = proxcy.ConstrainedLeastSquares(monotone="increasing").fit(X, y)
+    X, y = rng.normal(size=(100, 320)), rng.normal(size=100) > 0
+    model = proxcy.SparseLogisticRegression(0.01).fit(X, y)
     counts = model.history_.iteration
-    assert model.solver_ == "proximal_newton" and model.n_iter_ == counts[-1] > 20
-    assert counts[0] == 0 and 20 in counts and (np.diff(counts) >= 0).all()
+    assert model.n_iter_ == counts[-1] > 2
+    assert counts[0] == 0 and 2 in counts and (np.diff(counts) >= 0).all()
 
 
 def test_batches_count_their_steps():

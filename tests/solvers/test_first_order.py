@@ -164,7 +164,7 @@ def test_a_long_monotone_chain_stays_sparse():
     p = 5000
     y = np.log(np.arange(1, p + 1)) + np.random.default_rng(0).standard_normal(p)
     fit = squares(sp.eye_array(p, format="csc"), y, False)
-    found = solve(fit, make_terms(p, rows=chain(p, 0.0)), "auto", max_iter=3000)
+    found = solve(fit, make_terms(p, rows=chain(p, 0.0)), "admm", max_iter=3000)
     assert found.method == "admm" and found.converged
     assert_allclose(found.coef, isotonic_regression(y).x, atol=1e-8)
 
@@ -186,15 +186,6 @@ def test_admm_on_the_smaller_side_and_by_conjugate_gradients(storage):
     assert found.certificate.objective == pytest.approx(exact.certificate.objective, 2e-6)
 
 
-def test_newton_takes_over_from_a_slow_admm(monkeypatch):
-    fit, terms = squares(*correlated_data(400, 310)), make_terms(310, rows=chain(310, l1=0.1))
-    quick = solve(fit, terms, "auto")
-    monkeypatch.setattr(select, "ADMM_TRIAL", 3)
-    rescued = solve(fit, terms, "auto")
-    assert (quick.method, rescued.method) == ("admm", "proximal_newton") and rescued.converged
-    assert_allclose(rescued.coef, quick.coef, atol=1e-6)
-
-
 def test_the_table(monkeypatch):
     fit = squares(*correlated_data(10, P))
     assert select.choose(fit, WITHOUT["monotone"], "auto") == "proximal_newton"
@@ -205,4 +196,5 @@ def test_the_table(monkeypatch):
         select.choose(fit, WITH_PROX["lasso"], "lars")
     monkeypatch.setattr(memory, "fits", lambda size: size < 1e4)
     assert select.choose(fit, WITH_PROX["l2 ball"], "auto") == "proximal_gradient"
-    assert select.choose(fit, WITHOUT["monotone"], "auto") == "admm"
+    assert select.choose(fit, WITHOUT["monotone"], "auto") == "proximal_newton"  # a sparse factor
+    assert select.choose(fit, make_terms(P, rows=total(P), l2_radius=1.0), "auto") == "admm"

@@ -90,7 +90,7 @@ class ChunkedData(Data):
         moments = self.census().moments
         if moments.gram is not None:  # which only least squares asks for
             fit = moments.least_squares(True)
-            errors = 2 * fit.evaluate_many(coefs)[0]
+            errors = 2 * np.array([fit.evaluate(coef).value for coef in coefs])
             errors += (coefs @ fit.means + intercepts - fit.y_mean) ** 2
             if resolves(fit.y_norm + np.abs(coefs) @ fit.norms, errors, self.tol):
                 return errors

@@ -1,0 +1,103 @@
+"""Decides when Newton's model is solved by a sparse factor, and keeps that factor's analysis."""
+
+import numpy as np
+
+from proxcy._certificates.feasibility import raise_if_infeasible
+from proxcy._datafits.base import Datafit, Point
+from proxcy._numerics import costs, memory
+from proxcy._quadratic.dense import Minimum, workspace
+from proxcy._quadratic.sparse import STEPS, SparseModel, along_a_ray
+from proxcy._terms.terms import Multipliers, Terms
+from proxcy._typing import Array
+
+# A step on all features that costs no more than this many passes beats choosing among them.
+THIN = 40
+# The most that dense algebra may cost, where it is only a second try: about a minute.
+AFFORDABLE = 1e11
+# A working set whose factor was too dear is looked at again once it has grown by this factor.
+REGROWTH = 1.5
+
+
+def is_possible(fit: Datafit, terms: Terms) -> bool:
+    """A dense Hessian gains from a sparse factor only under many rows."""
+    return not terms.penalties and (fit.sparse or terms.chained)
+
+
+def _dense_cost(fit: Datafit, terms: Terms) -> float:
+    p, rows = fit.n_features, terms.rows
+    if not memory.fits(workspace(p, terms)):
+        return np.inf
+    return fit.hessian_cost() + costs.dense_program(p, 0 if rows is None else len(rows))
+
+
+class SparseChoice:
+    """`last` is the model that gave the last answer, if any did. `stale` says that the Hessian has
+    changed since, and `thin` that the whole problem's factor is cheap. `doubted` says that the last
+    answer was not exact, so that a second call for the same problem should go another way.
+    """
+
+    def __init__(self) -> None:
+        self.model: SparseModel | None = None
+        self.last: SparseModel | None = None
+        self.fit: Datafit | None = None
+        self.stale = self.thin = self.doubted = False
+        self.next_look = 0.0  # the least working set that is worth analysing
+
+    def takes_all(self, fit: Datafit, terms: Terms, point: Point) -> bool:
+        if fit.sparse and not (terms.penalties or terms.chained):
+            passes = fit.pass_cost() + costs.PYTHON_STEP
+            if terms.rows is not None:
+                passes += costs.INDEXED * terms.rows.matrix.size
+            self._analyse(
+                fit, terms, point, 1.0, min(STEPS * THIN * passes, _dense_cost(fit, terms))
+            )
+            self.thin = self.model is not None
+        return self.thin
+
+    def is_wanted(self, fit: Datafit) -> bool:
+        """Whether the factor at hand has been found cheaper than descent."""
+        return self.model is not None and self.fit is fit
+
+    def _analyse(
+        self, fit: Datafit, terms: Terms, point: Point, damping: float, budget: float
+    ) -> None:
+        like, self.model, self.fit, self.stale = self.model, None, fit, False
+        if budget < STEPS * costs.sparse_step(fit.n_features, 0, 0):
+            return
+        most = min(budget / STEPS / costs.FACTOR_ENTRY, memory.limit() / 100)
+        if (hessian := fit.sparse_hessian(point, damping, most)) is not None:
+            model = SparseModel(hessian, terms, budget, like)
+            self.model = model if model.cost < budget else None
+
+    def solve(
+        self,
+        fit: Datafit,
+        terms: Terms,
+        point: Point,
+        damping: float,
+        x: Array,
+        gradient: Array,
+        multipliers: Multipliers,
+    ) -> Minimum | None:
+        """None if another way is cheaper, or if this one is `doubted`."""
+        if not is_possible(fit, terms) or (self.doubted and _dense_cost(fit, terms) < AFFORDABLE):
+            return None
+        if self.is_wanted(fit):
+            if self.stale:
+                self._analyse(fit, terms, point, damping, np.inf)
+        elif fit.n_features >= self.next_look:
+            self._analyse(fit, terms, point, damping, _dense_cost(fit, terms))
+            self.next_look = REGROWTH * fit.n_features if self.model is None else 0
+        if self.model is None or self.fit is not fit:
+            return None
+        model, found = self.model, self.model.solve(terms, x, gradient, multipliers)
+        self.doubted = not model.exact and (fit.quadratic or not found.solved)
+        if found.solved:
+            self.last = model
+            return found
+        raise_if_infeasible(terms)
+        if fit.least == -np.inf and not terms.has_ball:
+            linear = gradient - model.hessian.matrix @ x
+            if (far := along_a_ray(model.hessian, terms, linear)) is not None:
+                return Minimum(far, terms.no_multipliers(), False)
+        return found if terms.admits(found.x) else Minimum(x, multipliers, False)
