@@ -163,7 +163,7 @@ def _forgiving_gap(
     norms, row_sizes = fit.norms, None
     if terms.rows is not None:
         norms = norms_under_rows(norms, terms.rows.squares)
-        row_sizes = np.abs(multipliers.rows) @ terms.rows.entries
+        row_sizes = terms.rows.transposed_entries @ np.abs(multipliers.rows)
     l1, l2, lower, upper = inner.arrays
     sizes = point.magnitude, NOISE, EPS * (point.curvature or 1.0)
     for gradient, _, others, share in attempts:

@@ -153,11 +153,15 @@ class GeneralizedLasso(LeastSquaresModel):
         weights, scales, lower, upper = self._feature_weights(names, deviations)
         D = _labels.aligned(self.D, names, "D")
         matrix = differences(p) if D is None else feature_matrix(D, "D", p)
-        matrix = sparse.csr_array(matrix @ sparse.diags_array(weights * scales))
+        matrix = sparse.csr_array(matrix, dtype=float, copy=True)
+        matrix.sum_duplicates()
+        matrix.data *= (weights * scales)[matrix.indices]
         matrix.eliminate_zeros()
         # A row with one entry is a plain L1 weight, whose zeros every solver makes exact.
         counts = np.diff(matrix.indptr)
-        l1, matrix = abs(matrix[counts == 1]).sum(axis=0), matrix[counts > 1]
+        lone = matrix.indptr[:-1][counts == 1]
+        l1 = np.bincount(matrix.indices[lone], np.abs(matrix.data[lone]), p).astype(float)
+        matrix = matrix if counts.min(initial=2) > 1 else matrix[counts > 1]
         rows, count = None, matrix.shape[0]
         if count:
             ends, unit = np.full(count, np.inf), _unit(np.abs(matrix.data).max())

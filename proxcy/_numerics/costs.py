@@ -36,7 +36,10 @@ SWEEP = 1.5
 COORDINATE = 60
 # One step of a sparse program, for each line, each entry of its factor and each product in that.
 PROGRAM_LINE, FACTOR_ENTRY, FACTOR_PRODUCT = 150, 15, 1 / 5
-# One such product in doubled precision.
+# A dense program passes over its rows this often. For each row that takes part it makes so many
+# passes over its block: with the dual's help, and without.
+ROW_PASSES, DUAL_PIVOTS, SINGULAR_PIVOTS = 30, 0.5, 5
+# One product of a sparse factor in doubled precision.
 DOUBLED_PRODUCT = 6
 # One step of a loop in Python, with its few dozen calls of NumPy.
 PYTHON_STEP = 1e5
@@ -76,7 +79,11 @@ def sparse_step(lines: float, entries: float, products: float) -> float:
     )
 
 
-def dense_program(size: float, rows: float) -> float:
-    """A cold solve on a dense block under rows, of which at most two a variable take part."""
+def dense_program(size: float, rows: float, singular: bool) -> float:
+    """A cold solve on a dense block under rows, of which at most two a variable take part.
+
+    Unless the block is `singular`, its dual finds those that bind.
+    """
     lifted = size + min(rows, 2 * size)
-    return 2 * PYTHON_STEP + 3 * factor(lifted) + rows * size * 30 + min(rows, 2 * size) * lifted**2
+    pivoting = (lifted - size) * lifted**2 * (SINGULAR_PIVOTS if singular else DUAL_PIVOTS)
+    return 2 * PYTHON_STEP + 3 * factor(lifted) + ROW_PASSES * rows * size + pivoting

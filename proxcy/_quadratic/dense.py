@@ -11,6 +11,7 @@ from proxcy._kernels.lagrangian import Lagrangian
 from proxcy._numerics import memory
 from proxcy._numerics.constants import LARGEST_ROOT, TINY
 from proxcy._numerics.roots import RESOLUTION, Bracket
+from proxcy._quadratic import dense_dual
 from proxcy._terms.lifting import Lifting
 from proxcy._terms.terms import Multipliers, Terms
 from proxcy._typing import Array
@@ -117,9 +118,13 @@ class DenseModel:
         self, terms: Terms, start: Minimum, gradient: Array, magnitude: float
     ) -> Minimum:
         """Among many inequalities, bring in only those that a trial minimum violates."""
-        rows = terms.rows
+        rows, guessed = terms.rows, False
+        cold = dense_dual.pays(terms) and not start.multipliers.rows.any()
+        if cold and (guess := dense_dual.guess(self.hessian, terms, start.x, gradient)):
+            gradient = gradient + self.hessian @ (guess[0] - start.x)
+            start, guessed = _with_multipliers(start._replace(x=guess[0]), rows=guess[1]), True
         batch = max(self.size, FEWEST_ROWS)
-        if rows is None or len(rows) <= 2 * batch:
+        if rows is None or len(rows) <= (FEWEST_ROWS if guessed else 2 * batch):
             return self._solve_lifted(terms, start, gradient, magnitude)
         held = (rows.lower == rows.upper) | (rows.l1 > 0) | (start.multipliers.rows != 0)
         while True:

@@ -161,7 +161,8 @@ class ProximalNewton(Rounds):
     def _stage_for_more_digits(self) -> Stage | None:
         """None if the block is so well conditioned that the point has its digits already."""
         condition = self._condition()
-        if condition < NO_REFINEMENT_BELOW and len(self.working.columns) > SMALL_SET:
+        is_dear = self.terms.coupled or len(self.working.columns) > SMALL_SET
+        if condition < NO_REFINEMENT_BELOW and is_dear:
             return None
         if self.stage is Stage.DESCENDING and not self._needs_qr(condition):
             return Stage.REFINING

@@ -27,7 +27,17 @@ def _dense_cost(fit: Datafit, terms: Terms) -> float:
     p, rows = fit.n_features, terms.rows
     if not memory.fits(workspace(p, terms)):
         return np.inf
-    return fit.hessian_cost() + costs.dense_program(p, 0 if rows is None else len(rows))
+    singular = terms.chained and fit.n_samples < p and not terms.l2.all()
+    return fit.hessian_cost() + costs.dense_program(p, 0 if rows is None else len(rows), singular)
+
+
+def _least_step(fit: Datafit, terms: Terms) -> float:
+    """The cost of a step if nothing filled in, and the rows' entries were spread evenly."""
+    if terms.rows is None:
+        return costs.sparse_step(fit.n_features, 0, 0)
+    count, entries = len(terms.rows), terms.rows.matrix.size
+    products = entries * min(entries / count, entries / fit.n_features) / 2
+    return costs.sparse_step(fit.n_features + count, entries, products)
 
 
 class SparseChoice:
@@ -62,7 +72,7 @@ class SparseChoice:
         self, fit: Datafit, terms: Terms, point: Point, damping: float, budget: float
     ) -> None:
         like, self.model, self.fit, self.stale = self.model, None, fit, False
-        if budget < STEPS * costs.sparse_step(fit.n_features, 0, 0):
+        if budget < STEPS * _least_step(fit, terms):
             return
         most = min(budget / STEPS / costs.FACTOR_ENTRY, memory.limit() / 100)
         if (hessian := fit.sparse_hessian(point, damping, most)) is not None:

@@ -60,6 +60,15 @@ class LinearConstraints:
     def squares(self) -> Any:
         return self.entries**2
 
+    @cached_property
+    def transposed(self) -> Any:
+        """Kept, since SciPy takes longer to transpose a small matrix than to multiply by it."""
+        return self.matrix.T
+
+    @cached_property
+    def transposed_entries(self) -> Any:
+        return self.entries.T
+
     def sizes(self, w: Array) -> Array:
         """The size of the terms that are summed in each row, which sets its round-off."""
         return self.entries @ np.abs(w)

@@ -138,7 +138,7 @@ class Terms:
         if not self.coupled:
             return self, gradient
         if self.rows is not None:
-            gradient = gradient + self.rows.matrix.T @ multipliers.rows
+            gradient = gradient + self.rows.transposed @ multipliers.rows
         l1 = self.l1 + multipliers.l1_ball
         l2 = self.l2 + multipliers.l2_ball
         return Terms(l1, l2, self.lower, self.upper, penalties=self.penalties), gradient

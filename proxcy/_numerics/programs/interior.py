@@ -63,7 +63,7 @@ class Interior:
 
         It ends, `nearly_feasible`, once the residual has fallen to the share `enough` of the first.
         """
-        path, starts, first = self.path, 1, 0.0
+        path, starts, first, last = self.path, 1, 0.0, np.inf
         for _ in range(MOST_STEPS):
             check_cancelled()
             gap, residual, magnitude = path.linearise()
@@ -74,7 +74,9 @@ class Interior:
                 self.nearly_feasible = True
                 break
             noisy = residual <= NOISY * magnitude
-            if residual > max(self.expected, gap / 10) and not noisy:
+            # The residual is weighted by the point, and so grows with it even after an exact step.
+            growth, last = max(magnitude / last, 1.0), magnitude
+            if residual > max(growth * self.expected, gap / 10) and not noisy:
                 self.system.double()
             reach = self._predict()
             if self.short >= JAMMED:

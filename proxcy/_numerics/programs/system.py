@@ -15,6 +15,8 @@ from proxcy._typing import Array
 
 # A line with more neighbours than this times the root of the size is dense, and is eliminated last.
 DENSE_LINE = 10
+# A hub has over this many times the mean number of neighbours.
+HUB = 5
 # Turns of scaling rows and the variables without curvature, which has nearly converged by then.
 SCALINGS = 2
 # Damping that is over this share of a direction's curvature hides how small that is.
@@ -73,6 +75,17 @@ def stacked(blocks: list[Any], variables: int) -> Stacked:
     )
 
 
+def _dense_degree(starts: Array) -> int:
+    """The degree above which a line is eliminated last, and costs the ordering nothing.
+
+    That suits hubs too, if they are so few that their block cannot outgrow the matrix.
+    """
+    size, edges = len(starts) - 1, int(starts[-1])
+    few = int((2 * edges) ** 0.5)
+    next_largest = np.partition(np.diff(starts), size - 1 - few)[-1 - few] if few < size else size
+    return int(min(DENSE_LINE * size**0.5, max(HUB * edges / size, next_largest)))
+
+
 class System:
     """``[[P, A'], [A, 0]]``, with a *line* for each variable and then for each row.
 
@@ -110,7 +123,7 @@ class System:
     def _analyse(self, budget: float) -> None:
         graph = self.matrix.starts, self.matrix.neighbours
         most = min(memory.limit() / 2 / ENTRY_BYTES, budget / costs.FACTOR_ENTRY)
-        order = minimum_degree.order(*graph, int(DENSE_LINE * self.size**0.5), most)
+        order = minimum_degree.order(*graph, _dense_degree(graph[0]), most)
         self.cost = np.inf
         if order is not None:
             self.shape = Supernodes(*graph, order, most)
