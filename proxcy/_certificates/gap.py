@@ -263,6 +263,7 @@ def _row_gaps(
     """The rows' gap, which is infinite if one is violated; and that with multipliers of zero."""
     with np.errstate(over="ignore"):
         scales = point.magnitude / (point.curvature or 1.0) / np.maximum(fit.norms, TINY)
+    scales[fit.norms == 0] = np.inf  # even where no variable has any data, as in a linear program
     values, slack = rows.matrix @ coef, rows.tolerances(coef, scales)
     at_zero = float(rows.l1 @ np.abs(values))
     if not ((values >= rows.lower - slack) & (values <= rows.upper + slack)).all():

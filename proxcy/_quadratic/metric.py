@@ -335,7 +335,8 @@ def _from_sparse(H: Any) -> Metric:
     values = np.require(_checks.finite_array(H.data[: H.indptr[-1]], "H"), None, ("C", "A"))
     starts, indices = (np.require(part, np.intp, ("C", "A")) for part in (H.indptr, H.indices))
     bandwidth = banded.sparse_bandwidth(starts, indices, values)
-    if bandwidth * n <= FILL * len(values) or bandwidth <= min(SMALL_BANDWIDTH, n // NARROW):
+    is_full = bandwidth * n <= FILL * len(values)
+    if bandwidth <= max(n // NARROW, 1) and (is_full or bandwidth <= SMALL_BANDWIDTH):
         band, mirror = banded.sparse_bands(starts, indices, values, bandwidth)
         if not np.array_equal(band, mirror):
             root = np.sqrt(np.abs(band[0]))
@@ -348,4 +349,4 @@ def _from_sparse(H: Any) -> Metric:
     root = np.sqrt(np.abs(H.diagonal()))
     _require_symmetric(H, asymmetry.data, root[asymmetry.row] * root[asymmetry.col], dtype)
     H = H / 2 + H.T / 2
-    return Dense(H.toarray(order="C")) if n <= SMALL_SIZE else Sparse(H)
+    return Dense(H.toarray(order="C")) if n <= SMALL_SIZE or is_full else Sparse(H)

@@ -1,5 +1,6 @@
 """The scaled prox in a sparse metric, which may be singular, under any separable terms and rows."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -107,12 +108,17 @@ class SparseModel:
         return np.append(values, np.zeros(missing)) if missing else values
 
     def solve(
-        self, terms: Terms, x: Array, gradient: Array, multipliers: Multipliers | None = None
+        self,
+        terms: Terms,
+        x: Array,
+        gradient: Array,
+        multipliers: Multipliers | None = None,
+        is_infeasible: Callable[[], bool] | None = None,
     ) -> Minimum:
         """Minimise ``gradient' d + d' H d / 2 + terms(x + d)``. A nonzero x starts it warm."""
 
         def without_sphere(terms: Terms, start: Minimum) -> Minimum:
-            return self._solve(terms, x, gradient, start)
+            return self._solve(terms, x, gradient, start, is_infeasible)
 
         start = Minimum(x, multipliers or terms.no_multipliers(), False)
         if terms.l2_radius == np.inf:
@@ -149,9 +155,17 @@ class SparseModel:
             point[row + self.n_rows] = start.multipliers.l1_ball
         return point
 
-    def _solve(self, terms: Terms, x: Array, gradient: Array, start: Minimum) -> Minimum:
+    def _solve(
+        self,
+        terms: Terms,
+        x: Array,
+        gradient: Array,
+        start: Minimum,
+        is_infeasible: Callable[[], bool] | None,
+    ) -> Minimum:
         lines, ridge = self._lines(terms, x, gradient), self._padded(terms.l2)
-        found = program.solve(self.system, lines, ridge, self._start(terms, start))
+        point = self._start(terms, start)
+        found = program.solve(self.system, lines, ridge, point, is_infeasible=is_infeasible)
         self.exact, z = found.exact, found.x[: self.size]
         ball = 0.0
         if terms.l1_radius < np.inf:

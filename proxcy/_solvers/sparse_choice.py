@@ -100,7 +100,12 @@ class SparseChoice:
             self.next_look = REGROWTH * fit.n_features if self.model is None else 0
         if self.model is None or self.fit is not fit:
             return None
-        model, found = self.model, self.model.solve(terms, x, gradient, multipliers)
+
+        def is_infeasible() -> bool:
+            raise_if_infeasible(terms)
+            return False
+
+        model, found = self.model, self.model.solve(terms, x, gradient, multipliers, is_infeasible)
         self.doubted = not model.exact and (fit.quadratic or not found.solved)
         if found.solved:
             self.last = model

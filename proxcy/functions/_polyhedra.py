@@ -126,7 +126,7 @@ class LinearSet(Builtin):
     def _project_sparse(self, x: Array) -> Array:
         assert self._sparse is not None
         if not (found := self._sparse.project(x)).solved:
-            self._refuse(self._sparse.region.contradiction())
+            self._refuse(self._sparse.refutation)
             warn_unconverged("The projection stopped short; rescale the constraints.")
         return found.x
 
@@ -321,6 +321,9 @@ class Polyhedron(LinearSet):
         try:
             self._build(ub, eq, low, high, size)
         except InfeasibleError:
+            limits = [low, high, *(pair[1] for pair in (ub, eq) if pair)]
+            if all(np.array_equal(limit, _checks.zeroed(limit)) for limit in limits):
+                raise
             ub, eq = (pair and (pair[0], frozen(_checks.zeroed(pair[1]))) for pair in (ub, eq))
             self._build(ub, eq, _checks.zeroed(low), _checks.zeroed(high), size)
 

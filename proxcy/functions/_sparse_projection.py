@@ -1,5 +1,6 @@
 """The projection onto a polyhedron whose rows are too many or too long for dense algebra."""
 
+from functools import cached_property
 from threading import Lock
 from typing import Any
 
@@ -57,7 +58,11 @@ class SparseProjection:
         origin = np.zeros(len(self.region.lower))
         if self.holds(np.clip(origin, self.region.lower, self.region.upper)):
             return None
-        return None if self.project(origin, rough=True).solved else self.region.contradiction()
+        return None if self.project(origin, rough=True).solved else self.refutation
+
+    @cached_property
+    def refutation(self) -> Contradiction | None:
+        return self.region.contradiction()
 
     def project(self, x: Array, rough: bool = False) -> program.Optimum:
         _, low, high, lower, upper = self.region
@@ -65,4 +70,6 @@ class SparseProjection:
         linear = np.append(-x, zeros[len(x) :])
         lines = program.Lines(np.append(lower, low), np.append(upper, high), zeros, linear)
         with self.lock, single_blas:
-            return program.solve(self.system, lines, rough=rough)
+            return program.solve(
+                self.system, lines, rough=rough, is_infeasible=lambda: self.refutation is not None
+            )

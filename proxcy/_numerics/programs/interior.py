@@ -4,6 +4,8 @@ Its iterates soon show which lines will be held. The active-set method is tried 
 usually ends the solve well before the central path would.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from proxcy._kernels.central_path import Path
@@ -18,6 +20,8 @@ from proxcy._typing import Array
 MOST_STEPS = 300
 # Beside data of size 1, an objective with terms this large shows that there is no optimum.
 DIVERGED = 1e40
+# Multipliers this large suggest rows that contradict each other.
+SOARING = 1e8
 # The share of the way to the nearest limit that a step takes, to stay inside.
 TO_BOUNDARY = 0.99
 # The second-order term misleads if the predictor goes under 1 / TRUST of its way.
@@ -58,26 +62,32 @@ class Interior:
         self.next_try = self.expected = self.least = self.merit = np.inf
         self.short = self.idle = 0
 
-    def solve(self, enough: float) -> bool:
+    def solve(self, enough: float, is_infeasible: Callable[[], bool] | None) -> bool:
         """Leaves its point in the face. Returns whether that is the optimum, on its exact face.
 
         It ends, `nearly_feasible`, once the residual has fallen to the share `enough` of the first.
         """
-        path, starts, first, last = self.path, 1, 0.0, np.inf
+        path, starts, first, weights = self.path, 1, 0.0, self.path.weights.copy()
         for _ in range(MOST_STEPS):
             check_cancelled()
             gap, residual, magnitude = path.linearise()
             if not gap + residual + magnitude < DIVERGED:
                 break
+            if is_infeasible is not None and self._multipliers_soar():
+                if is_infeasible():
+                    break
+                is_infeasible = None
             first = first or residual
             if residual < enough * first:
                 self.nearly_feasible = True
                 break
             noisy = residual <= NOISY * magnitude
-            # The residual is weighted by the point, and so grows with it even after an exact step.
-            growth, last = max(magnitude / last, 1.0), magnitude
-            if residual > max(growth * self.expected, gap / 10) and not noisy:
-                self.system.double()
+            if not noisy and residual > max(self.expected, gap / 10):
+                # Far from the optimum the residual grows with its weights, even in an exact step.
+                growth = np.fmax.reduce(path.weights / weights) if gap > NEAR * magnitude else 1.0
+                if residual > growth * self.expected:
+                    self.system.double()
+            weights[:] = path.weights
             reach = self._predict()
             if self.short >= JAMMED:
                 if (starts := starts + 1) > MOST_STARTS:
@@ -100,6 +110,9 @@ class Interior:
                 break
         self.face.point[:], self.face.places[:] = self.best, self.places
         return False
+
+    def _multipliers_soar(self) -> bool:
+        return bool(self.path.weights[self.system.variables :].max(initial=0) > SOARING)
 
     def _predict(self) -> tuple[float, float]:
         """Newton's step to a gap of zero. Returns how far the slacks and multipliers can follow."""

@@ -1,5 +1,6 @@
 """``x' P x / 2`` plus a convex function of each variable, and of each row of ``A x``."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -50,10 +51,12 @@ def solve(
     ridge: Array | float = 0.0,
     start: Array | None = None,
     rough: bool = False,
+    is_infeasible: Callable[[], bool] | None = None,
 ) -> Optimum:
     """`ridge` is added to P's diagonal. `start` holds the variables and the rows' multipliers.
 
     A `rough` solve may end at the first point that nearly meets the limits, optimal or not.
+    `is_infeasible` is asked once if the solve looks hopeless, and ends it if it says yes.
     """
     n = system.variables
     with np.errstate(all="ignore"):
@@ -69,7 +72,7 @@ def solve(
         solved = exact = faces.descend(face, system, COLD if start is None else WARM)
         if not exact:
             interior = Interior(system, table, face)
-            exact = interior.solve(NEARLY_FEASIBLE if rough else 0.0)
+            exact = interior.solve(NEARLY_FEASIBLE if rough else 0.0, is_infeasible)
             close = not exact and interior.merit <= NEAR_ROUND_OFF and faces.is_close(face)
             solved = exact or close or interior.nearly_feasible
         largest = np.abs(face.point[:n]).max()
