@@ -9,16 +9,20 @@ import numpy as np
 from proxcy._certificates.feasibility import raise_if_infeasible, without_round_off
 from proxcy._datafits.base import Datafit
 from proxcy._errors import InfeasibleError
-from proxcy._numerics import memory
+from proxcy._numerics import costs, memory
 from proxcy._numerics.threads import single_blas
 from proxcy._quadratic.dense import workspace
 from proxcy._solvers import admm, proximal_gradient, proximal_newton, sparse_choice
-from proxcy._solvers.driver import TOO_FLAT, Options, Solution
+from proxcy._solvers.driver import STOPPED, TOO_FLAT, Options, Solution
 from proxcy._solvers.exact_structure import with_exact_structure
 from proxcy._solvers.qr_check import better_point
 from proxcy._terms.prox import has_prox
 from proxcy._terms.terms import Multipliers, Terms
 from proxcy._typing import Array
+
+# A trial of proximal gradient has this many iterations, which suffice if X is well conditioned. It
+# asks for this share of `tol`, since Newton's method would have given more digits than `tol` does.
+TRIAL, TRIAL_SHARE = 70, 1e-3
 
 
 class Method(NamedTuple):
@@ -134,14 +138,35 @@ def _run(
     coef: Array | None,
     multipliers: Multipliers | None,
 ) -> Solution:
-    name = choose(fit, terms, options.method)
+    name, cold = choose(fit, terms, options.method), coef is None or not coef.any()
     try:
+        if name == proximal_newton.METHOD and cold and _merits_a_trial(fit, terms, options):
+            return _newton_after_a_trial(fit, terms, options)
         return METHODS[name].solve(fit, terms, options, coef, multipliers)
     except MemoryError:
         if not may_retry_leaner(name, options):
             raise
         name = proximal_gradient.METHOD if has_prox(terms) else admm.METHOD
         return METHODS[name].solve(fit, terms, options, coef, multipliers)
+
+
+def _merits_a_trial(fit: Datafit, terms: Terms, options: Options) -> bool:
+    """Whether a few passes over a sparse X cost little beside a factor under this constraint."""
+    if options.method != "auto" or (options.max_iter or np.inf) <= TRIAL:
+        return False
+    if not (fit.sparse and terms.coupled and has_prox(terms)) or terms.penalties:
+        return False
+    return TRIAL * (fit.pass_cost() + costs.PYTHON_STEP) < costs.factor(fit.n_features)
+
+
+def _newton_after_a_trial(fit: Datafit, terms: Terms, options: Options) -> Solution:
+    trial = replace(options, max_iter=TRIAL, tol=TRIAL_SHARE * options.tol)
+    first = proximal_gradient.solve(fit, terms, trial)
+    if first.converged or first.status == STOPPED:
+        return first
+    if options.max_iter:
+        options = replace(options, max_iter=options.max_iter - first.n_iter)
+    return proximal_newton.solve(fit, terms, options, first.coef, first.multipliers).after(first)
 
 
 def _checked_by_qr(fit: Datafit, terms: Terms, options: Options, found: Solution) -> Solution:
