@@ -22,6 +22,8 @@ cnp.import_array()
 
 # A limit that is over this many first slacks away starts with a multiplier that is so much smaller.
 cdef double FAR = 10
+# A row with at most this many entries is taken for a link of a chain, such as a difference.
+cdef Py_ssize_t LINK = 5
 
 
 cdef double steepest(Py_ssize_t n, const double* step, const double* inverse) noexcept nogil:
@@ -130,11 +132,15 @@ cdef class Path:
             self.matrix.multiply(self.u, self.push, NULL)
             axpy(self.matrix.size, -1, self.push, right)
 
-    def start(self):
-        """Take the step to the first point, and set the pairs well inside, at about one product."""
+    def start(self, double bold):
+        """Take the step to the first point, and set the pairs well inside, at about one product.
+
+        The multiplier of a link is `bold` times its slack.
+        """
         cdef Py_ssize_t k, m = self.kinks, n = self.matrix.variables
         cdef Lines f = self.f
         cdef double t, sign, room, worst = 0, typical = 0
+        cdef bint is_link
         cdef int i
         with nogil:
             axpy(self.matrix.size, 1, self.du, self.u)
@@ -149,7 +155,9 @@ cdef class Path:
                 i, sign = self.line[k], 1 if k < self.lowers else -1
                 t = sign * (self.value[i] - (f.lower[i] if k < self.lowers else f.upper[i]))
                 self.s[k] = max(t, 0) + room
-                self.z[k] = (max(-t, 0) + room) * min(1, FAR * room / self.s[k])
+                is_link = i >= n and self.matrix.at[i + 1] - self.matrix.at[i] <= LINK
+                self.z[k] = max(-t, 0) + room * (bold if is_link else 1)
+                self.z[k] *= min(1, FAR * room / self.s[k])
             for k in range(self.limits, self.limits + m):
                 i = self.line[k]
                 t = self.value[i] - f.kink[i]

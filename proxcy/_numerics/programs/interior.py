@@ -22,6 +22,9 @@ MOST_STEPS = 300
 DIVERGED = 1e40
 # Multipliers this large suggest rows that contradict each other.
 SOARING = 1e8
+# Multipliers add up along a chain of rows, and the path is slow to raise them but quick to lower
+# them. So they start this many times the slacks, unless that could push along a flat direction.
+BOLD = 1000
 # The share of the way to the nearest limit that a step takes, to stay inside.
 TO_BOUNDARY = 0.99
 # The second-order term misleads if the predictor goes under 1 / TRUST of its way.
@@ -52,7 +55,7 @@ class Interior:
         path.pose_start()
         system.factorise(path.diagonal)
         system.solve(path.right, path.step)
-        path.start()
+        path.start(BOLD if system.definite else 1.0)
         self.best, self.places = path.point.copy(), face.places.copy()
         self.failed_guess: Array | None = None
         self.nearly_feasible = False
@@ -85,7 +88,7 @@ class Interior:
             if not noisy and residual > max(self.expected, gap / 10):
                 # Far from the optimum the residual grows with its weights, even in an exact step.
                 growth = np.fmax.reduce(path.weights / weights) if gap > NEAR * magnitude else 1.0
-                if residual > growth * self.expected:
+                if residual > growth**2 * self.expected:
                     self.system.double()
             weights[:] = path.weights
             reach = self._predict()

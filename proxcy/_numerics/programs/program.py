@@ -69,6 +69,10 @@ def solve(
         if start is not None:
             np.divide(start / size, system.scales, out=face.point)
             face.locate(SLACK)
+        elif not system.definite:
+            face.enter()
+            system.factorise(face.diagonal)
+            system.definite = system.condition() < np.inf
         solved = exact = faces.descend(face, system, COLD if start is None else WARM)
         if not exact:
             interior = Interior(system, table, face)

@@ -92,6 +92,7 @@ class System:
     It is analysed at once, unless an earlier system is `like` it. `cost` is that of one step of a
     solve, and infinite if that is seen to pass `budget`, or if the factor would not fit in memory.
     `curvatures` set the variables' units: P's diagonal, unless residuals among the rows add to it.
+    It is `definite` once P has been seen to curve in every direction that the equalities allow.
     """
 
     shape: Supernodes
@@ -104,7 +105,7 @@ class System:
         self.matrix = matrix = Saddle(*parts)
         self.variables, self.size = matrix.variables, matrix.size
         self.precision, self.factorisations = Precision(), 0
-        self.scaled = False
+        self.scaled = self.definite = False
         self.curvatures = matrix.own[: self.variables].copy()
         self._own = self.curvatures
         self._factor: Factor | None = None
