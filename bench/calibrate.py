@@ -7,6 +7,7 @@ entries of a pass over a dense X that does not fit the cache. Only a factor over
 import time
 import timeit
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -19,6 +20,7 @@ from proxcy._datafits.losses import LogisticLoss
 from proxcy._designs import Design, make_design
 from proxcy._designs.dense import DenseDesign
 from proxcy._numerics import costs
+from proxcy._numerics.programs.system import System, stacked
 from proxcy._numerics.threads import parallel_map
 from proxcy._quadratic.dense import DenseModel
 from proxcy._solvers.driver import Options
@@ -104,6 +106,27 @@ def blocks(size: int = 800) -> Timings:
     yield "BLOCK_SOLVE", seconds(lambda: model.solve(terms, start, gradient)) / size**2
 
 
+def step_time(hessian: Any) -> tuple[float, System]:
+    """One factorisation, with the two solves that go with it."""
+    system = System(stacked([hessian], hessian.shape[0]))
+    diagonal, vector = system.matrix.own.copy(), np.ones(system.size)
+
+    def step() -> None:
+        diagonal[0] += 1  # or the last factor would be kept
+        system.factorise(diagonal)
+        for _ in range(2):
+            system.solve(vector, np.empty(system.size))
+
+    return seconds(step), system
+
+
+def sparse_factors() -> Timings:
+    taken, system = step_time(1 + 1000 * np.eye(1500))
+    yield "FACTOR_PRODUCT", taken / system.shape.products
+    taken, system = step_time(sp.block_diag([1 + np.eye(8)] * 10**4, "csr"))
+    yield "FACTOR_ENTRY", taken / system.shape.stored
+
+
 def overheads() -> Timings:
     fit = LeastSquaresFit(make_design(RNG.normal(size=(20, 5))), RNG.normal(size=20))
     terms = lasso_terms(5, 0.01)
@@ -119,7 +142,8 @@ def main() -> None:
     with threadpool_limits(1):
         unit = pass_time(make_design(X)) / X.size
         print(f"one entry of a pass: {unit * 1e9:.2f} ns\n{'':18}{'in use':>10}{'measured':>10}")
-        for timings in (dense_products(X), sparse_products(), descent(X), blocks(), overheads()):
+        products = dense_products(X), sparse_products(), descent(X)
+        for timings in (*products, blocks(), sparse_factors(), overheads()):
             for name, taken in timings:
                 print(f"{name:18}{getattr(costs, name):10.3g}{taken / unit:10.3g}", flush=True)
 

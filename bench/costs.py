@@ -14,6 +14,7 @@ import numpy as np
 import problems
 import scipy.sparse as sp
 from harness import fastest, in_child, report
+from program_races import shaped
 from regression_races import LASSO_CASES, LOGISTIC_CASES
 from sklearn import linear_model
 from threadpoolctl import threadpool_limits
@@ -127,6 +128,19 @@ def growth() -> Iterator[bool]:
         yield report(f"ten times the {label}: memory", _allocated(*large) / _allocated(*small), 12)
 
 
+def chains() -> Iterator[bool]:
+    for label, order in [("monotone", 1), ("convex", 2)]:
+        small, large = (
+            (proxcy.ConstrainedLeastSquares(A_ub=G, b_ub=h, fit_intercept=False), X, y)
+            for X, y, G, h in (shaped(10**5, order), shaped(10**6, order))
+        )
+        times = [seconds(*case) for case in (small, large)]
+        sizes = [_allocated(*case) for case in (small, large)]
+        print(f"{label} fit of a million points: {times[1]:.3g} s, {sizes[1] / 1e9:.2g} GB")
+        yield report(f"ten times the {label} points: time", times[1] / times[0], 15)
+        yield report(f"ten times the {label} points: memory", sizes[1] / sizes[0], 12)
+
+
 def overhead() -> Iterator[bool]:
     rng = np.random.default_rng(0)
     X = rng.standard_normal((100, 10))
@@ -210,7 +224,7 @@ def choice() -> Iterator[bool]:
 
 TOPICS = {
     topic.__name__: topic
-    for topic in (storage, memory, growth, overhead, validation, cores, choice)
+    for topic in (storage, memory, growth, chains, overhead, validation, cores, choice)
 }
 
 if __name__ == "__main__":

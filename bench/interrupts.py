@@ -33,6 +33,7 @@ SOLVES: dict[str, Callable[[], Any]] = {
     "groups": lambda: proxcy.GroupLasso(1e-4, groups=50).fit(X, y),
     "cross-validation": lambda: proxcy.LassoCV(eps=1e-5).fit(X, y),
     "many targets": lambda: proxcy.ConstrainedLeastSquares(bounds=(0, 1)).fit(X[:, :900], X),
+    "sparse rows": lambda: proxcy.GeneralizedLasso(1e-4, D).fit(sp.identity(len(walk)), walk),
     "banded prox": lambda: proxcy.scaled_prox(functions.Box(-99, 99), walk, stiff),
     "trend filter": lambda: proxcy.trend_filter(walk, 1e6, order=2),
     "minimize": lambda: proxcy.minimize(

@@ -9,6 +9,7 @@ import sys
 import harness
 import kernel_races
 import numpy as np
+import program_races
 import qp_races
 import regression_races
 import shape_races
@@ -22,6 +23,7 @@ GROUPS = {
     "glm": (shape_races.glm, 3, 1.2),
     "random": (shape_races.random, 3, 1),
     "constrained": (qp_races.constrained, 4, 2.5),
+    "programs": (program_races.programs, 3, 1),
     "banded": (qp_races.banded, 5, 3),
     "trend": (qp_races.trend, 20, 10),
     "kernels": (kernel_races.kernels, 2, 0.95),
