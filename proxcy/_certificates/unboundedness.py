@@ -23,8 +23,18 @@ def is_unbounded(fit: Datafit, terms: Terms, coef: Array) -> bool:
     ray = np.where(open_ended & (terms.l2 == 0), coef, 0.0)
     if not ray.any():
         return False
+    largest = np.abs(ray).max()
+    if _falls_along(fit, terms, ray, np.full(len(ray), largest)):
+        return True
+    # If the ray's own variables have no curvature, any that the ordinary part has looks large.
+    bare = np.where(np.abs(ray) > BLUR * largest, ray, 0.0)
+    return not np.array_equal(bare, ray) and _falls_along(fit, terms, bare, bare)
+
+
+def _falls_along(fit: Datafit, terms: Terms, ray: Array, sizes: Array) -> bool:
+    """Each entry of the ray is blurred in proportion to its entry of `sizes`."""
     if (rows := terms.rows) is not None:
-        values, blur = rows.matrix @ ray, BLUR * rows.sizes(np.full(len(ray), np.abs(ray).max()))
+        values, blur = rows.matrix @ ray, BLUR * rows.sizes(sizes)
         rises, falls = values > blur, values < -blur
         if (rises & (rows.upper < np.inf)).any() or (falls & (rows.lower > -np.inf)).any():
             return False

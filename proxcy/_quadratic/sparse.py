@@ -213,5 +213,6 @@ def along_a_ray(hessian: SparseHessian, terms: Terms, linear: Array) -> Array | 
     start = nearest_to_origin(terms.only_constraints())
     if start is None or not start.solved:
         return None
-    length = FAR * (np.abs(start.x).max() or 1.0) / np.abs(ray.x).max()
-    return terms.clip(start.x + length * ray.x)
+    direction = ray.x / np.abs(ray.x).max()
+    direction[np.abs(direction) < 1 / FAR] = 0.0  # round-off, which would break the start's rows
+    return terms.clip(start.x + FAR * (np.abs(start.x).max() or 1.0) * direction)

@@ -143,3 +143,16 @@ def test_an_unbounded_program_says_so():
     rising = F.Polyhedron(-D, np.zeros(n - 1))
     with pytest.warns(ConvergenceWarning, match="without bound"):
         proxcy.minimize(F.Quadratic(D.T @ D, -np.ones(n)), rising)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_ray_of_variables_without_curvature_is_recognised(seed):
+    n, rng = 200, np.random.default_rng(seed)
+    B, A = (
+        sp.random_array((m, n), density=3 / n, rng=rng, data_sampler=rng.standard_normal).tocsr()
+        for m in (n // 2, n)
+    )
+    inside = rng.normal(size=n)
+    region = F.Polyhedron(A, A @ inside + rng.random(n), lower=inside - 1)
+    with pytest.warns(ConvergenceWarning, match="without bound"):
+        proxcy.minimize(F.Quadratic(B.T @ B, rng.normal(size=n)), region)
