@@ -316,9 +316,13 @@ class _Model(NamedTuple):
                 return None
             gradient = matrix @ (start - self.x) + (0 if self.g is None else self.g)
             z, _, solved = model.solve(spelled_out, start, gradient)
-        if solved and h(z.reshape(self.shape)) == np.inf:  # some sets allow no round-off
+        if not solved:
+            return None
+        if not model.exact:  # an interior point is only a start, from which splitting gives a proof
+            return self._replace(metric=metric, start=z).by_splitting(h)
+        if h(z.reshape(self.shape)) == np.inf:  # some sets allow no round-off
             z = vector(prox_of(h, z.reshape(self.shape), PROJECTING))
-        return Answer(z) if solved else None
+        return Answer(z)
 
     def by_splitting(self, h: Any) -> Answer:
         def prox(point: Array, step: float) -> Array:

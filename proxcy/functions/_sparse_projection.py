@@ -58,14 +58,31 @@ class SparseProjection:
         origin = np.zeros(len(self.region.lower))
         if self.holds(np.clip(origin, self.region.lower, self.region.upper)):
             return None
-        return None if self.project(origin, rough=True).solved else self.refutation
+        nearly = self._solve(self.region, origin, rough=True)
+        return None if nearly.solved else self.refutation
 
     @cached_property
     def refutation(self) -> Contradiction | None:
         return self.region.contradiction()
 
-    def project(self, x: Array, rough: bool = False) -> program.Optimum:
-        _, low, high, lower, upper = self.region
+    def project(self, x: Array) -> program.Optimum:
+        """A solve resolves only so many digits of its largest number, which may be an offset that
+        x and its projection share. So one that is not exact is repeated for the step from x.
+        """
+        found = self._solve(self.region, x)
+        if found.exact or (not found.solved and self.refutation is not None):
+            return found
+        matrix, low, high, lower, upper = self.region
+        centre = np.clip(x, lower, upper)
+        values = matrix @ centre
+        moved = Region(matrix, low - values, high - values, lower - centre, upper - centre)
+        if not (step := self._solve(moved, x - centre)).solved:
+            return found._replace(solved=False)
+        z = np.where(step.x == moved.lower, lower, np.clip(centre + step.x, lower, upper))
+        return step._replace(x=np.where(step.x == moved.upper, upper, z))
+
+    def _solve(self, region: Region, x: Array, rough: bool = False) -> program.Optimum:
+        _, low, high, lower, upper = region
         zeros = np.zeros(self.system.size)
         linear = np.append(-x, zeros[len(x) :])
         lines = program.Lines(np.append(lower, low), np.append(upper, high), zeros, linear)

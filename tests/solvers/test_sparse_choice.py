@@ -156,3 +156,20 @@ def test_a_ray_of_variables_without_curvature_is_recognised(seed):
     region = F.Polyhedron(A, A @ inside + rng.random(n), lower=inside - 1)
     with pytest.warns(ConvergenceWarning, match="without bound"):
         proxcy.minimize(F.Quadratic(B.T @ B, rng.normal(size=n)), region)
+
+
+@pytest.mark.parametrize("offset", [1e9, 1e10])
+def test_a_large_offset_does_not_blur_a_projection(offset):
+    n, x = 300, curve(300)
+    rising, weights = F.Polyhedron(-differences(n), np.zeros(n - 1)), 1 + np.arange(n) % 3
+    expected = isotonic_regression(x).x
+    np.testing.assert_allclose(rising.prox(offset + x) - offset, expected, atol=1e-15 * offset)
+    found = proxcy.scaled_prox(F.Monotone(), offset + x, weights)
+    expected = isotonic_regression(x, weights=weights).x
+    np.testing.assert_allclose(found - offset, expected, atol=1e-13 * offset)
+
+
+def test_an_outlier_does_not_blur_a_projection():
+    x = np.append(curve(299), 1e12)
+    rising = F.Polyhedron(-differences(300), np.zeros(299))
+    np.testing.assert_allclose(rising.prox(x), isotonic_regression(x).x, atol=1e-10)
