@@ -252,9 +252,11 @@ class Affine(LinearSet):
         if self._sparse is None:
             origin, basis = self._equalities.origin, self._equalities.basis
             off_rows = norm(point - (basis @ point) @ basis)
+        elif not point.any():
+            return 0.0
         else:
             origin = self._project_sparse(0 * point)
-            share = (norm(origin) or 1.0) / (norm(point) or 1.0)  # so that neither swamps the other
+            share = (norm(origin) or 1.0) / norm(point)  # so that neither swamps the other
             off_rows = norm(self._project_sparse(origin + share * point) - origin) / share
         return origin @ point + indicator(within(off_rows, norm(y), y))
 

@@ -173,3 +173,10 @@ def test_an_outlier_does_not_blur_a_projection():
     x = np.append(curve(299), 1e12)
     rising = F.Polyhedron(-differences(300), np.zeros(299))
     np.testing.assert_allclose(rising.prox(x), isotonic_regression(x).x, atol=1e-10)
+
+
+def test_the_conjugate_of_a_sparse_affine_set():
+    D, x = differences(300), np.random.default_rng(0).normal(size=300)
+    support, normal = F.Conjugate(F.Affine(D, D @ x)), D.T @ x[1:]
+    assert support(0 * x) == 0 and support(np.ones(300)) == np.inf
+    assert support(normal) == pytest.approx(x @ normal)
