@@ -3,6 +3,7 @@ from proxcy._typing import Array
 
 class Path:
     point: Array
+    weights: Array
     step: Array
     diagonal: Array
     right: Array
