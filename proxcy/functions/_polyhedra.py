@@ -119,6 +119,21 @@ class LinearSet(Builtin):
         self._set(_sparse=sparse, _sources=rows.sources)
         self._refuse(sparse.contradiction())
 
+    def _overrule(
+        self, error: InfeasibleError, rows: LinearConstraints | None, lower: Any, upper: Any
+    ) -> None:
+        """Raise the dense method's `error` if a certificate bears it out; else drop that method.
+
+        Round-off can make rows of very different scales seem to clash.
+        """
+        if rows is None or self._sparse is not None:
+            raise error
+        ends = (np.broadcast_to(end, self._size) for end in (lower, upper))
+        sparse = SparseProjection(Region(rows.matrix, rows.lower, rows.upper, *ends))
+        if sparse.refutation is not None:
+            raise error
+        self._set(_sparse=sparse, _sources=rows.sources)
+
     def _refuse(self, found: Contradiction | None) -> None:
         if found is not None and self._sparse is not None:
             raise _infeasible(_clashing(found, self._sources, self._sparse.region))
@@ -235,7 +250,10 @@ class Affine(LinearSet):
             self._build_sparse(LinearConstraints.named("A", A, b, b), -np.inf, np.inf)
         else:
             _require_room(*A.shape)
-            self._set(_equalities=_Equalities(A, b, name="A"))
+            try:
+                self._set(_equalities=_Equalities(A, b, name="A"))
+            except InfeasibleError as error:
+                self._overrule(error, LinearConstraints.named("A", A, b, b), -np.inf, np.inf)
 
     def _contains(self, x: Array) -> bool:
         return self._equalities.hold(x) if self._sparse is None else self._sparse.holds(x)
@@ -348,7 +366,11 @@ class Polyhedron(LinearSet):
             rows = np.vstack([rows, sign * (entries[:, None] == np.arange(size))])
             levels, bounded = np.append(levels, sign * bound[entries]), np.append(bounded, entries)
             names += [f"{name}[{i}]" for i in entries]
-        equalities = _Equalities(*(eq or nothing), name="A_eq")
+        try:
+            equalities = _Equalities(*(eq or nothing), name="A_eq")
+        except InfeasibleError as error:
+            self._overrule(error, self._constraints(), *ends)
+            return
         # Within the equalities, x moves only along the part of each row that they leave free.
         fixed = linalg.product(rows, equalities.basis.T)
         tangents = rows - linalg.product(fixed, equalities.basis)
@@ -379,6 +401,13 @@ class Polyhedron(LinearSet):
         return Terms(0.0, 0.0, *ends, rows=self._constraints())
 
     def _project(self, x: Array) -> Array:
+        try:
+            return self._least_distance(x) if self._sparse is None else self._project_sparse(x)
+        except InfeasibleError as error:
+            self._overrule(error, self._constraints(), self.lower, self.upper)
+        return self._project_sparse(x)
+
+    def _least_distance(self, x: Array) -> Array:
         z = self._equalities.project(x)
         excess = self._rows @ z - self._levels
         # Round-off must not make two constraints that only touch look contradictory.

@@ -88,3 +88,14 @@ def test_the_apex_of_a_cone_is_in_it():
         for h in (F.Affine(A, np.zeros(3)), F.Polyhedron(A, np.zeros(3)), F.HalfSpace(A.sum(0))):
             z = h.prox(A.sum(0))
             assert h(z) == 0 and np.abs(z).max() < 1e-12
+
+
+@pytest.mark.parametrize("seed", [26, 49, 125, 134])
+def test_tight_rows_on_entries_of_very_different_scales_are_no_contradiction(seed):
+    rng = np.random.default_rng(seed)
+    A = rng.standard_normal((31, 12)) * (rng.random((31, 12)) < 0.3) * 10 ** rng.uniform(-4, 4, 12)
+    x = rng.standard_normal(12) / np.abs(A).max(axis=0)
+    b = A @ x + rng.random(31) * (rng.random(31) < 0.5)
+    z = F.Polyhedron(A[2:], b[2:], A[:2], A[:2] @ x).prox(0 * x)
+    assert (A[2:] @ z - b[2:]).max() < 1e-9 and np.abs(A[:2] @ (z - x)).max() < 1e-9
+    assert z @ z <= x @ x
