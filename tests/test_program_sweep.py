@@ -111,3 +111,26 @@ def test_auto_finishes(route, sweep):
 )
 def test_admm_with_a_matrix(route, share, finished, sweep):
     demand({seed: outcome(seed, route) for seed in sweep(share)}, finished)
+
+
+@pytest.mark.parametrize(
+    "seed, route",
+    [
+        pytest.param(2353, "estimator", id="optima without end"),
+        pytest.param(569, "sums", id="optima without end, under an L1 weight"),
+        pytest.param(440, "minimize", id="round-off far from the origin"),
+        pytest.param(120, "minimize", id="a degenerate vertex of a linear program"),
+        pytest.param(733, "minimize", id="an optimal value of zero"),
+        pytest.param(2468, "minimize", id="huge multipliers that cancel"),
+    ],
+)
+def test_awkward_programs_converge(seed, route):
+    assert outcome(seed, route) == "converged"
+
+
+def test_an_optimum_is_not_left_far_out_along_a_flat_direction():
+    assert np.abs(by_sums(draw_program(569))[0]).max() < 100
+
+
+def test_admm_owns_up_to_a_miss_that_is_small_only_beside_a_huge_point():
+    assert outcome(54, "plain admm") in ("converged", "stopped short")

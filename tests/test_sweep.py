@@ -67,7 +67,8 @@ def outcome(seed, loss, solver, dtype):
     # The reference's own slack in the constraints is worth up to about 1e-8 of the objective.
     if optimum is not None and value - optimum > gap + 1e-8 * value + 1e-13 * size:
         return "GAP TOO SMALL"
-    if model.converged_ and gap > model.tol * value * 1.001 + 1e-13 * size:
+    exact = 1e-30 * np.mean((np.abs(problem.X) @ np.abs(coef)) ** 2)  # all that there is if y is 0
+    if model.converged_ and gap > model.tol * value * 1.001 + 1e-13 * size + exact:
         return "TOL MISSED"
     if not model.converged_:
         return "stopped short"

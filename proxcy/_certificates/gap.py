@@ -26,6 +26,9 @@ LARGEST = 1e290
 SATURATED = 1e-6
 # Round-off is looked into only for a dual point whose other shares are within this many targets.
 PROMISING = 1e3
+# The share of the steepest slope that the multipliers' round-off may hide. Where there is curvature
+# that costs the objective only about its square.
+HIDDEN_CURVED, HIDDEN_FLAT = 1e-5, 1e-9
 
 
 @dataclass(frozen=True, slots=True)
@@ -95,6 +98,7 @@ def certify(
         return Certificate(objective, trivial_gap(fit, terms, objective), False, True)
 
     target = float(allowed_gap(objective, _floor(fit, coef, point, objective), tol))
+    own_gradient = gradient
     inner, gradient = terms.lagrangian(gradient, multipliers)
     attempts, at_zero = [_Attempt(gradient, 1.0, balls + rows)], balls + rows_at_zero
     if (penalty := terms.penalty) is not None:
@@ -114,9 +118,12 @@ def certify(
     gap = min(gap, objective - fit.least - terms.least)
     if gap <= target:
         return Certificate(objective, gap, True, True)
-    tried = [attempt for attempt in tried if attempt.others < min(gap, PROMISING * target)]
+    tried = [attempt for attempt in tried if gap > attempt.others <= PROMISING * target]
     if tried:
-        gap = _forgiving_gap(fit, terms, inner, coef, point, multipliers, tried, gap)
+        gap = _forgiving_gap(fit, terms, inner, coef, point, own_gradient, multipliers, tried, gap)
+    if terms.rows is not None:  # far from the origin, the rows' own round-off is worth this much
+        blur = NOISE * float(np.abs(multipliers.rows) @ terms.rows.sizes(coef))
+        gap = max(gap, min(blur + NOISE * float(np.abs(own_gradient) @ np.abs(coef)), target))
     return Certificate(objective, gap if gap < np.inf else np.nan, gap <= target, False)
 
 
@@ -155,6 +162,7 @@ def _forgiving_gap(
     inner: Terms,
     coef: Array,
     point: Point,
+    own_gradient: Array,
     multipliers: Multipliers,
     attempts: list[_Attempt],
     gap: float,
@@ -164,6 +172,7 @@ def _forgiving_gap(
     if terms.rows is not None:
         norms = norms_under_rows(norms, terms.rows.squares)
         row_sizes = terms.rows.transposed_entries @ np.abs(multipliers.rows)
+        row_sizes = np.minimum(row_sizes, _credible_sizes(fit, inner, own_gradient, norms))
     l1, l2, lower, upper = inner.arrays
     sizes = point.magnitude, NOISE, EPS * (point.curvature or 1.0)
     for gradient, _, others, share in attempts:
@@ -172,6 +181,15 @@ def _forgiving_gap(
         )
         gap = min(gap, others + separable)
     return gap
+
+
+def _credible_sizes(fit: Datafit, terms: Terms, gradient: Array, norms: Array) -> Array:
+    """The largest sums of multipliers whose round-off may be forgiven.
+
+    Those of dependent rows can be of any size and cancel, and would then excuse any gradient.
+    """
+    slopes = (np.abs(gradient) + terms.l1) / np.where(norms > 0, norms, np.inf)
+    return np.where(fit.norms > 0, HIDDEN_CURVED, HIDDEN_FLAT) / EPS * slopes.max() * norms
 
 
 def _floor(fit: Datafit, coef: Array, point: Point, objective: float) -> float:

@@ -30,7 +30,7 @@ class QuadraticFit(GramFit):
         super().__init__(gram, cross, 0.0, len(cross), means, y_mean, deviations)
         self.least = least
         # The size of a target that would give these products, which sets the gradient's round-off.
-        self.y_norm = float(np.linalg.norm(cross) / (np.linalg.norm(self.norms) or np.inf))
+        self.y_norm = float(np.linalg.norm(cross) / (np.linalg.norm(self.norms) or 1.0))
 
     def _value(self, change: float) -> float:
         return change

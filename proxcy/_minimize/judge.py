@@ -123,7 +123,9 @@ class Judge:
             return gap, True
         gap = gap if gap < math.inf else math.nan
         trusted = small and math.isnan(gap)
-        if trusted or phase is Phase.ROUND_OFF:
+        # Far from the origin, even a tiny relative miss can be worth more than tol.
+        harmless = point.miss <= NOISE or point.slack <= self.tol * abs(point.objective)
+        if trusted or (phase is Phase.ROUND_OFF and harmless):
             return gap, self._search.upholds(self.problem, point, promise, trusted)
         return gap, False
 

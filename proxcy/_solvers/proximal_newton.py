@@ -13,7 +13,8 @@ digits of fits that no L1 penalty regularises:
     REFINING     REFINED      that one step is taken; the solve ends if the gap is still closed
     REFINED      DESCENDING   the step has reopened the gap
     DESCENDING   QR_DUE       the gap has closed on an ill-conditioned block, or rounds are idle
-    QR_DUE       QR           the first step by QR is taken; the solve stays here to its end
+    QR_DUE       QR           the first step by QR is taken
+    QR           DESCENDING   rounds are idle under rows, and a sparse factor has not been tried
 """
 
 from dataclasses import replace
@@ -220,7 +221,7 @@ class ProximalNewton(Rounds):
             self.model.block(self.fit, self.terms, self.point)
 
     def _keeps_going(self, before: Certificate, violators: int) -> bool:
-        """Tighten the models while rounds are idle, then turn to QR, and then give up."""
+        """Tighten the models while rounds are idle, try QR and a sparse factor, then give up."""
         fall = before.objective - self.point.value - self.terms.value(self.coef)
         fell = self.feasible and fall > LEAST_FALL * abs(before.objective)
         progress = self.progress
@@ -230,9 +231,12 @@ class ProximalNewton(Rounds):
         damped = not self.fit.quadratic and self.model.damping > LEAST_DAMPING * DAMPED
         if progress.idle < (DAMPED_PATIENCE if damped else PATIENCE):
             return True
-        if self.stage is not Stage.DESCENDING or not can_use_qr(self.working.fit, self.terms):
+        if self.stage is Stage.DESCENDING and can_use_qr(self.working.fit, self.terms):
+            self._enter(Stage.QR_DUE)
+        elif self.model.sparse.insist(self.terms):
+            self._enter(Stage.DESCENDING if self.feasible else Stage.INFEASIBLE)
+        else:
             return False
-        self._enter(Stage.QR_DUE)
         progress.idle = 0
         return True
 

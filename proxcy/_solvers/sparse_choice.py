@@ -12,7 +12,7 @@ from proxcy._typing import Array
 
 # A step on all features that costs no more than this many passes beats choosing among them.
 THIN = 40
-# The most that dense algebra may cost, where it is only a second try: about a minute.
+# The most that a second try may cost: about a minute.
 AFFORDABLE = 1e11
 # A working set whose factor was too dear is looked at again once it has grown by this factor.
 REGROWTH = 1.5
@@ -50,7 +50,7 @@ class SparseChoice:
         self.model: SparseModel | None = None
         self.last: SparseModel | None = None
         self.fit: Datafit | None = None
-        self.stale = self.thin = self.doubted = False
+        self.stale = self.thin = self.doubted = self.insisted = False
         self.next_look = 0.0  # the least working set that is worth analysing
 
     def takes_all(self, fit: Datafit, terms: Terms, point: Point) -> bool:
@@ -63,6 +63,13 @@ class SparseChoice:
             )
             self.thin = self.model is not None
         return self.thin
+
+    def insist(self, terms: Terms) -> bool:
+        """The dense way has stalled under rows: take this one at any cost, unless it was tried."""
+        if terms.rows is None or terms.penalties or self.insisted or self.model is not None:
+            return False
+        self.insisted, self.next_look = True, 0
+        return True
 
     def is_wanted(self, fit: Datafit) -> bool:
         """Whether the factor at hand has been found cheaper than descent."""
@@ -90,13 +97,16 @@ class SparseChoice:
         multipliers: Multipliers,
     ) -> Minimum | None:
         """None if another way is cheaper, or if this one is `doubted`."""
-        if not is_possible(fit, terms) or (self.doubted and _dense_cost(fit, terms) < AFFORDABLE):
+        if not (self.insisted or is_possible(fit, terms)):
+            return None
+        if self.doubted and _dense_cost(fit, terms) < AFFORDABLE:
             return None
         if self.is_wanted(fit):
             if self.stale:
                 self._analyse(fit, terms, point, damping, np.inf)
         elif fit.n_features >= self.next_look:
-            self._analyse(fit, terms, point, damping, _dense_cost(fit, terms))
+            budget = max(_dense_cost(fit, terms), AFFORDABLE * self.insisted)
+            self._analyse(fit, terms, point, damping, budget)
             self.next_look = REGROWTH * fit.n_features if self.model is None else 0
         if self.model is None or self.fit is not fit:
             return None

@@ -198,3 +198,15 @@ def test_the_table(monkeypatch):
     assert select.choose(fit, WITH_PROX["l2 ball"], "auto") == "proximal_gradient"
     assert select.choose(fit, WITHOUT["monotone"], "auto") == "proximal_newton"  # a sparse factor
     assert select.choose(fit, make_terms(P, rows=total(P), l2_radius=1.0), "auto") == "admm"
+
+
+@pytest.mark.parametrize("stiffness, method", [(1, "proximal_gradient"), (100, "proximal_newton")])
+def test_auto_tries_gradients_on_a_large_sparse_x_and_hands_over(stiffness, method):
+    p = 1500
+    steps = sp.diags_array([-stiffness, 1.0 * stiffness], offsets=[0, 1], shape=(p - 1, p))
+    y = np.append(np.sin(np.arange(p) / 50), np.zeros(p - 1))
+    fit = squares(sp.vstack([sp.eye_array(p), steps], format="csc"), y, False)
+    terms = make_terms(p, l1_radius=300.0)
+    found, exact = solve(fit, terms, "auto"), solve(fit, terms, "proximal_newton")
+    assert found.converged and found.method == method
+    assert found.certificate.objective == pytest.approx(exact.certificate.objective, 1e-8)

@@ -33,6 +33,8 @@ TRUST = 10
 # too small for the solution. A new one is this many times as large as the last step asks for,
 # which costs only a step or two. A program that needs more new starts than this has no optimum.
 JAMMED, SHORT, OVERSHOOT, MOST_STARTS = 3, 0.25, 30, 6
+# Near the optimum, a step shorter than this shows that the factor is unstable.
+BLOCKED = 0.01
 # A damping is cut once it accounts for this share of the residual, and for more than the gap.
 DAMPING_SHARE = 0.3
 # Relative to the objective's terms: a residual that is round-off, and a gap that is far below it.
@@ -102,6 +104,8 @@ class Interior:
             merit = (gap + residual) / (magnitude or 1.0)
             self._record(gap + residual, merit)
             length = self._correct(gap, *reach)
+            if length < BLOCKED and merit < NEAR and self.system.double():
+                continue
             left = self._watch_damping(np.inf if noisy else max(DAMPING_SHARE * residual, gap))
             path.advance(length)
             self.expected = residual * (1 - length / 2) + 2 * left

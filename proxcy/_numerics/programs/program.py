@@ -19,6 +19,9 @@ NEARLY_FEASIBLE = 1e-9
 # Beside the data, a point this small is round-off. One this large has drifted along a flat
 # direction, where it would meet any tolerance that is relative to its size.
 NOTHING, RUNAWAY = 1e-15, 1e7
+# Far out along a flat direction, round-off eats the objective's digits. Beyond this size these
+# ridges are tried in turn, to hold the point near the origin.
+FAR, ANCHORS = 1e3, (1e-4, 1e-6)
 # The medians that balance a program are taken over about this many numbers.
 SAMPLE = 500
 
@@ -73,15 +76,16 @@ def solve(
             face.enter()
             system.factorise(face.diagonal)
             system.definite = system.condition() < np.inf
-        solved = exact = faces.descend(face, system, COLD if start is None else WARM)
-        if not exact:
-            interior = Interior(system, table, face)
-            exact = interior.solve(NEARLY_FEASIBLE if rough else 0.0, is_infeasible)
-            close = not exact and interior.merit <= NEAR_ROUND_OFF and faces.is_close(face)
-            solved = exact or close or interior.nearly_feasible
+        patience = COLD if start is None else WARM
+        solved, exact = _minimise(system, table, face, patience, rough, is_infeasible)
+        if not rough and _has_drifted(system, face, solved):
+            if (nearer := _nearest_optimum(system, table)) is not None:
+                face, solved, exact = nearer, True, True
         largest = np.abs(face.point[:n]).max()
         if largest < NOTHING:
             face.point[:n] = 0
+        if np.abs(face.point[n:]).max(initial=0) < NOTHING:
+            face.point[n:] = 0
         if not largest < RUNAWAY and not largest < RUNAWAY * _largest_limit(table):
             solved = exact = False
             face.point[:] = 0
@@ -90,6 +94,46 @@ def solve(
         point[~np.isfinite(point)] = 0
     x = np.minimum(np.maximum(point[:n], lines.lower[:n]), lines.upper[:n])
     return Optimum(x + 0.0, point[n:], solved, exact)
+
+
+def _minimise(
+    system: System,
+    table: Array,
+    face: kernel.Face,
+    patience: faces.Patience,
+    rough: bool = False,
+    is_infeasible: Callable[[], bool] | None = None,
+) -> tuple[bool, bool]:
+    """Move the face's point to the optimum. Returns whether it is solved, and whether exactly."""
+    if faces.descend(face, system, patience):
+        return True, True
+    interior = Interior(system, table, face)
+    if interior.solve(NEARLY_FEASIBLE if rough else 0.0, is_infeasible):
+        return True, True
+    close = interior.merit <= NEAR_ROUND_OFF and faces.is_close(face)
+    return close or interior.nearly_feasible, False
+
+
+def _has_drifted(system: System, face: kernel.Face, solved: bool) -> bool:
+    """Whether the point is far out, where the optima go on without end."""
+    is_far = np.abs(face.point[: system.variables]).max() > FAR
+    return bool(solved and is_far and system.condition() == np.inf)
+
+
+def _nearest_optimum(system: System, table: Array) -> kernel.Face | None:
+    """An optimum near the origin: a weak ridge finds its face, and is then taken away."""
+    own = system.matrix.own[: system.variables]
+    given = own.copy()
+    for ridge in ANCHORS:
+        face, system.precision = kernel.Face(system.matrix, table), Precision()
+        try:
+            own += ridge
+            _minimise(system, table, face, COLD)
+        finally:
+            own[:] = given
+        if faces.descend(face, system, WARM):
+            return face
+    return None
 
 
 def _largest_limit(table: Array) -> float:
