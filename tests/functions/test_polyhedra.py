@@ -98,4 +98,4 @@ def test_tight_rows_on_entries_of_very_different_scales_are_no_contradiction(see
     b = A @ x + rng.random(31) * (rng.random(31) < 0.5)
     z = F.Polyhedron(A[2:], b[2:], A[:2], A[:2] @ x).prox(0 * x)
     assert (A[2:] @ z - b[2:]).max() < 1e-9 and np.abs(A[:2] @ (z - x)).max() < 1e-9
-    assert z @ z <= x @ x
+    assert z @ z <= x @ x * (1 + 1e-12)  # x is often the only point of the set
