@@ -180,3 +180,13 @@ def test_the_conjugate_of_a_sparse_affine_set():
     support, normal = F.Conjugate(F.Affine(D, D @ x)), D.T @ x[1:]
     assert support(0 * x) == 0 and support(np.ones(300)) == np.inf
     assert support(normal) == pytest.approx(x @ normal)
+
+
+def test_a_long_convex_fit_goes_on_while_its_error_falls_slowly():
+    n = 400_000
+    y = np.linspace(0.5, 2, n) ** 2 + 0.2 * np.random.default_rng(2).standard_normal(n)
+    bends = sp.diags_array([-1.0, 2.0, -1.0], offsets=[0, 1, 2], shape=(n - 2, n), format="csr")
+    model = proxcy.ConstrainedLeastSquares(A_ub=bends, b_ub=np.zeros(n - 2), fit_intercept=False)
+    coef = model.fit(eye(n), y).coef_
+    assert model.converged_ and (bends @ coef).max() < 1e-12
+    assert np.mean((coef - y) ** 2) < np.mean((np.linspace(0.5, 2, n) ** 2 - y) ** 2)

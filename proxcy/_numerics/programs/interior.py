@@ -39,8 +39,11 @@ BLOCKED = 0.01
 DAMPING_SHARE = 0.3
 # Relative to the objective's terms: a residual that is round-off, and a gap that is far below it.
 NOISY, CLOSED = 50 * EPS, 1e-20
-# Steps without a new best point, near round-off, after which there will be none.
+# Steps near round-off that together have not halved the error, after which none will.
 MOST_IDLE, NEAR_ROUND_OFF = 6, 1e-11
+# Such a step counts only this much while the gap is above the residual: on a long chain the gap
+# rises and falls, far below the round-off of the multipliers' terms.
+CRAWLING = 0.1
 # The active set is tried once the gap is below the first share of the objective's terms, and under
 # the second share of the pairs is unclear, or this few. It waits then for the gap to fall this far.
 NEAR, CLEAR, FEW, WAIT = 1e-3, 0.01, 2, 30
@@ -64,8 +67,8 @@ class Interior:
         self._begin()
 
     def _begin(self) -> None:
-        self.next_try = self.expected = self.least = self.merit = np.inf
-        self.short = self.idle = 0
+        self.next_try = self.expected = self.least = self.milestone = self.merit = np.inf
+        self.short, self.idle = 0, 0.0
 
     def solve(self, enough: float, is_infeasible: Callable[[], bool] | None) -> bool:
         """Leaves its point in the face. Returns whether that is the optimum, on its exact face.
@@ -102,7 +105,7 @@ class Interior:
                 continue
             unclear = path.guess(self.face.places)
             merit = (gap + residual) / (magnitude or 1.0)
-            self._record(gap + residual, merit)
+            self._record(gap, residual, merit)
             length = self._correct(gap, *reach)
             if length < BLOCKED and merit < NEAR and self.system.double():
                 continue
@@ -147,10 +150,12 @@ class Interior:
             self.system.cut(primal=False)
         return primal + dual
 
-    def _record(self, error: float, merit: float) -> None:
-        """The absolute `error` decides, since a point that runs away improves its relative one."""
-        stalled = error > self.least / 2 and self.merit < NEAR_ROUND_OFF
-        self.idle = self.idle + 1 if stalled else 0
+    def _record(self, gap: float, residual: float, merit: float) -> None:
+        """The absolute error decides, since a point that runs away improves its relative one."""
+        error = gap + residual
+        stalled = error > self.milestone / 2 and self.merit < NEAR_ROUND_OFF
+        self.milestone = self.milestone if stalled else error
+        self.idle = self.idle + (1 if gap < residual else CRAWLING) if stalled else 0
         if error < self.least:
             self.least, self.merit = error, merit
             self.best[:], self.places[:] = self.path.point, self.face.places
