@@ -118,7 +118,7 @@ def certify(
     gap = min(gap, objective - fit.least - terms.least)
     if gap <= target:
         return Certificate(objective, gap, True, True)
-    tried = [attempt for attempt in tried if gap > attempt.others <= PROMISING * target]
+    tried = [each for each in tried if each.others < gap and each.others <= PROMISING * target]
     if tried:
         gap = _forgiving_gap(fit, terms, inner, coef, point, own_gradient, multipliers, tried, gap)
     if terms.rows is not None:  # far from the origin, the rows' own round-off is worth this much

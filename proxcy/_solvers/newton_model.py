@@ -159,9 +159,9 @@ class NewtonModel:
                 size += forcing * optimality.steepest(x, gradient, *terms.arrays, norms) / (2 * EPS)
             return size
 
+        model = fit, terms, point, self.damping, x, gradient, multipliers
         if self.sparse.is_wanted(fit) or self.prefers_block(fit, terms):
-            model = fit, terms, point, self.damping
-            if (found := self.sparse.solve(*model, x, gradient, multipliers)) is not None:
+            if (found := self.sparse.solve(*model)) is not None:
                 return found
         if self.prefers_samples(fit, terms):
             root, gap = fit.implicit_root(point), float(fit.round_off(x, point))
@@ -183,8 +183,7 @@ class NewtonModel:
             if found.solved or columns.sweeps < budget:
                 return found
             self.descent_failed, start = True, found.x
-            model = fit, terms, point, self.damping
-            if (exact := self.sparse.solve(*model, x, gradient, multipliers)) is not None:
+            if (exact := self.sparse.solve(*model)) is not None:
                 return exact
         block = self.block(fit, terms, point)
         size = magnitude(block.hessian.diagonal())

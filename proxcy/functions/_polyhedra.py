@@ -94,6 +94,11 @@ class _Equalities:
         return x - ((self.rows @ x - self.targets) @ self.dual) @ self.basis
 
 
+def _sparse_projection(rows: LinearConstraints, lower: Any, upper: Any) -> SparseProjection:
+    ends = (np.broadcast_to(end, rows.matrix.shape[1]) for end in (lower, upper))
+    return SparseProjection(Region(rows.matrix, rows.lower, rows.upper, *ends))
+
+
 def _clashing(
     found: Contradiction, sources: tuple[tuple[str, int], ...], ends: Region
 ) -> list[str]:
@@ -114,8 +119,7 @@ class LinearSet(Builtin):
     def _build_sparse(self, rows: LinearConstraints | None, lower: Any, upper: Any) -> None:
         """Raises if the set is empty."""
         assert rows is not None
-        ends = (np.broadcast_to(end, rows.matrix.shape[1]) for end in (lower, upper))
-        sparse = SparseProjection(Region(rows.matrix, rows.lower, rows.upper, *ends))
+        sparse = _sparse_projection(rows, lower, upper)
         self._set(_sparse=sparse, _sources=rows.sources)
         self._refuse(sparse.contradiction())
 
@@ -128,8 +132,7 @@ class LinearSet(Builtin):
         """
         if rows is None or self._sparse is not None:
             raise error
-        ends = (np.broadcast_to(end, self._size) for end in (lower, upper))
-        sparse = SparseProjection(Region(rows.matrix, rows.lower, rows.upper, *ends))
+        sparse = _sparse_projection(rows, lower, upper)
         if sparse.refutation is not None:
             raise error
         self._set(_sparse=sparse, _sources=rows.sources)

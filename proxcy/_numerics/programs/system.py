@@ -104,7 +104,7 @@ class System:
     ) -> None:
         self.matrix = matrix = Saddle(*parts)
         self.variables, self.size = matrix.variables, matrix.size
-        self.precision, self.factorisations = Precision(), 0
+        self.precision = Precision()
         self.scaled = self.definite = False
         self.curvatures = matrix.own[: self.variables].copy()
         self._own = self.curvatures
@@ -165,7 +165,6 @@ class System:
                 self.shape.lay_out()
             self._factor = Factor(self.shape, self.matrix.entries, self.variables)
             self._laid_out = True
-        self.factorisations += 1
         self._factored = None, diagonal  # should it be interrupted
         self._factor.factorise(diagonal, *self.precision)
         self._factored = self.precision, diagonal.copy()
